@@ -1,0 +1,6 @@
+//! What both ends of geofed need. It is an implementation detail of the two binaries: the stable
+//! interfaces are the protos, the SQL, the flags and the config files.
+
+mod error;
+
+pub use error::{Error, ErrorKind, Result};
