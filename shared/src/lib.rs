@@ -2,5 +2,6 @@
 //! interfaces are the protos, the SQL, the flags and the config files.
 
 mod error;
+pub mod serving;
 
 pub use error::{Error, ErrorKind, Result};

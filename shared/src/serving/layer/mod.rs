@@ -1,0 +1,33 @@
+//! The tower layers that stand before every service of a main port.
+
+mod admission;
+mod authentication;
+mod metering;
+
+use std::convert::Infallible;
+
+use tonic::body::Body;
+use tonic::service::Routes;
+use tower::ServiceBuilder;
+use tower::util::BoxCloneService;
+
+pub use admission::{Admission, Seat};
+pub(super) use authentication::Authentication;
+
+type Request = http::Request<Body>;
+type Response = http::Response<Body>;
+pub(super) type Stack = BoxCloneService<Request, Response, Infallible>;
+
+/// Refusals are counted too, and a stranger never takes a place in the queue.
+pub(super) fn stack(routes: Routes, authentication: Authentication, admission: Admission) -> Stack {
+    let layered = ServiceBuilder::new()
+        .layer_fn(metering::wrap)
+        .layer(authentication)
+        .layer(admission)
+        .service(Stack::new(routes.prepare()));
+    Stack::new(layered)
+}
+
+fn refusal(error: crate::Error) -> Response {
+    tonic::Status::from(error).into_http()
+}

@@ -1,0 +1,41 @@
+//! What it takes to be a server between organisations, or the client of one. Both binaries use it.
+//!
+//! A call meets, in order: the listener and its TLS ([`Server`]), then the layers that count it,
+//! authenticate it and admit it, and at last a service, which finds a [`Call`] among the request's
+//! extensions. [`Remote`] is the other end of the same connection.
+
+mod call;
+mod file;
+mod layer;
+mod listener;
+pub mod logs;
+pub mod metrics;
+mod operations;
+mod options;
+mod reload;
+mod remote;
+mod server;
+mod text;
+mod tls;
+mod tokens;
+
+pub use call::Call;
+pub use file::{decode_text, parse_toml, read_text, read_toml};
+pub use layer::{Admission, Seat};
+pub use options::{Options, parse_arguments};
+pub use reload::Reloading;
+pub use remote::{Credentials, Remote};
+pub use server::{Server, Services, termination};
+pub use text::{nearest, printable, suggestion, without_passwords};
+pub use tls::crypto_provider;
+pub use tokens::Presented;
+
+/// The bytes that a stream may have in flight: 1 Gbit/s at a round trip of 130 ms. It is also what
+/// an unread stream can pin in memory.
+const STREAM_WINDOW: u32 = 16 << 20;
+
+/// HTTP/2's greatest, so that unread streams never stall the others on their connection.
+const CONNECTION_WINDOW: u32 = i32::MAX as u32;
+
+/// Larger frames cost fewer system calls; smaller ones let streams interleave sooner.
+const FRAME_BYTES: u32 = 128 << 10;
