@@ -2,6 +2,8 @@
 //! interfaces are the protos, the SQL, the flags and the config files.
 
 mod error;
+pub mod geometry;
+pub mod relation;
 pub mod serving;
 
 pub use error::{Error, ErrorKind, Result};

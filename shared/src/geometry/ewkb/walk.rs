@@ -1,0 +1,327 @@
+//! The one reader of WKB, ISO WKB and EWKB. It checks the structure and hands out runs of
+//! coordinates in place, so no count in the input decides an allocation.
+
+use geo::Coord;
+
+use crate::geometry::Srid;
+use crate::geometry::tree::{Axes, Kind, Vertex};
+use crate::{Error, Result};
+
+/// How deep collections may nest, in every format. It bounds the stack of all that recurses.
+pub(crate) const MAX_DEPTH: usize = 32;
+
+const Z_FLAG: u32 = 0x8000_0000;
+const M_FLAG: u32 = 0x4000_0000;
+const SRID_FLAG: u32 = 0x2000_0000;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Header {
+    pub kind: Kind,
+    pub axes: Axes,
+    pub srid: Srid,
+    big_endian: bool,
+}
+
+impl Header {
+    pub(crate) fn new(kind: Kind, axes: Axes, srid: Srid) -> Self {
+        Self {
+            kind,
+            axes,
+            srid,
+            big_endian: false,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn write_extended(self, out: &mut Vec<u8>) {
+        let has_srid = self.srid != Srid::UNKNOWN;
+        let flags = (u32::from(self.axes.z) * Z_FLAG)
+            | (u32::from(self.axes.m) * M_FLAG)
+            | (u32::from(has_srid) * SRID_FLAG);
+        out.push(1);
+        out.extend((self.kind as u32 | flags).to_le_bytes());
+        if has_srid {
+            out.extend(self.srid.0.to_le_bytes());
+        }
+    }
+
+    pub(super) fn write_iso(self, out: &mut Vec<u8>) {
+        let axes = 1000 * u32::from(self.axes.z) + 2000 * u32::from(self.axes.m);
+        out.push(1);
+        out.extend((self.kind as u32 + axes).to_le_bytes());
+    }
+}
+
+/// What a run of coordinates is to its shape.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Point,
+    Line,
+    Shell,
+    Hole,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Run<'a> {
+    pub role: Role,
+    /// The ordinates as stored. An empty point has them too, as NaN.
+    pub ordinates: &'a [[u8; 8]],
+    pub header: Header,
+}
+
+impl<'a> Run<'a> {
+    #[inline]
+    pub(crate) fn number(self, bytes: [u8; 8]) -> f64 {
+        if self.header.big_endian {
+            f64::from_be_bytes(bytes)
+        } else {
+            f64::from_le_bytes(bytes)
+        }
+    }
+
+    #[inline]
+    fn rows(self) -> std::slice::ChunksExact<'a, [u8; 8]> {
+        let is_nan = |&bytes| self.number(bytes).is_nan();
+        let empty = self.role == Role::Point && self.ordinates.iter().take(2).all(is_nan);
+        let ordinates = if empty { &[] } else { self.ordinates };
+        ordinates.chunks_exact(self.header.axes.count())
+    }
+
+    #[inline]
+    pub(crate) fn coords(self) -> impl ExactSizeIterator<Item = Coord> + Clone + 'a {
+        self.rows().map(move |row| Coord {
+            x: self.number(row[0]),
+            y: self.number(row[1]),
+        })
+    }
+
+    pub(crate) fn vertices(self) -> impl ExactSizeIterator<Item = Vertex> + 'a {
+        let axes = self.header.axes;
+        self.rows()
+            .map(move |row| Vertex::from_ordinates(row.iter().map(|&b| self.number(b)), axes))
+    }
+
+    /// Refuses an x or y that is NaN or infinite.
+    #[inline]
+    pub(crate) fn checked(self) -> Result<Self> {
+        let finite = self
+            .coords()
+            .fold(true, |all, c| all & c.x.is_finite() & c.y.is_finite());
+        if finite { Ok(self) } else { Err(not_finite()) }
+    }
+
+    #[inline]
+    pub(super) fn write(self, out: &mut Vec<u8>) {
+        if self.header.big_endian {
+            out.extend(
+                self.ordinates
+                    .iter()
+                    .flat_map(|&bytes| self.number(bytes).to_le_bytes()),
+            );
+        } else {
+            out.extend_from_slice(self.ordinates.as_flattened());
+        }
+    }
+}
+
+pub(crate) enum Event<'a> {
+    /// A shape or member begins. Polygons and collections give their number of rings or members.
+    Begin(Header, Option<u32>),
+    Run(Run<'a>),
+    End,
+}
+
+/// Visits a whole shape in order, and returns its outermost header.
+#[inline]
+pub(crate) fn walk<'a>(
+    bytes: &'a [u8],
+    mut visit: impl FnMut(Event<'a>) -> Result<()>,
+) -> Result<Header> {
+    let mut input = Input(bytes);
+    let header = input.header()?;
+    input.body(header, 0, &mut visit)?;
+    if input.0.is_empty() {
+        Ok(header)
+    } else {
+        Err(damaged("bytes follow its end"))
+    }
+}
+
+/// Visits the runs alone, each checked to be finite.
+#[inline]
+pub(crate) fn runs<'a>(bytes: &'a [u8], mut visit: impl FnMut(Run<'a>)) -> Result<Header> {
+    walk(bytes, |event| {
+        if let Event::Run(run) = event {
+            visit(run.checked()?);
+        }
+        Ok(())
+    })
+}
+
+/// The header, and the bytes after it.
+#[inline]
+pub(crate) fn header(bytes: &[u8]) -> Result<(Header, &[u8])> {
+    let mut input = Input(bytes);
+    Ok((input.header()?, input.0))
+}
+
+/// Reads the commonest shape of all without a walk: a finite, flat, little-endian point.
+#[inline]
+pub(crate) fn plain_point(bytes: &[u8]) -> Option<(Coord, Srid)> {
+    let (head, xy) = bytes.split_last_chunk::<16>()?;
+    let srid = match *head {
+        [1, 1, 0, 0, 0] => 0,
+        [1, 1, 0, 0, 0x20, a, b, c, d] if d < 0x80 => u32::from_le_bytes([a, b, c, d]),
+        _ => return None,
+    };
+    let (x, y) = (
+        f64::from_le_bytes(*xy.first_chunk()?),
+        f64::from_le_bytes(*xy.last_chunk()?),
+    );
+    (x.is_finite() && y.is_finite()).then_some((Coord { x, y }, Srid(srid)))
+}
+
+struct Input<'a>(&'a [u8]);
+
+impl<'a> Input<'a> {
+    #[inline]
+    fn take<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let (head, rest) = self.0.split_first_chunk().ok_or_else(cut_short)?;
+        self.0 = rest;
+        Ok(*head)
+    }
+
+    #[inline]
+    fn word(&mut self, big_endian: bool) -> Result<u32> {
+        self.take().map(if big_endian {
+            u32::from_be_bytes
+        } else {
+            u32::from_le_bytes
+        })
+    }
+
+    #[inline]
+    fn header(&mut self) -> Result<Header> {
+        let big_endian = match self.take()? {
+            [0] => true,
+            [1] => false,
+            _ => return Err(damaged("its byte order is neither 0 nor 1")),
+        };
+        let word = self.word(big_endian)?;
+        let code = word & !(Z_FLAG | M_FLAG | SRID_FLAG);
+        let kind = Kind::from_code(code % 1000).filter(|_| code < 4000);
+        let kind = kind.ok_or_else(|| unknown_type(code))?;
+        let axes = Axes {
+            z: word & Z_FLAG != 0 || (code / 1000) & 1 != 0,
+            m: word & M_FLAG != 0 || (code / 1000) & 2 != 0,
+        };
+        let srid = if word & SRID_FLAG == 0 {
+            0
+        } else {
+            self.word(big_endian)?
+        };
+        // Older writers mark an unknown SRID as -1.
+        let srid = if srid.cast_signed() < 0 {
+            Srid::UNKNOWN
+        } else {
+            Srid(srid)
+        };
+        Ok(Header {
+            kind,
+            axes,
+            srid,
+            big_endian,
+        })
+    }
+
+    #[inline]
+    fn run(&mut self, header: Header, role: Role) -> Result<Event<'a>> {
+        let vertices = if role == Role::Point {
+            1
+        } else {
+            self.word(header.big_endian)?
+        };
+        let length = (vertices as usize).saturating_mul(8 * header.axes.count());
+        let (run, rest) = self.0.split_at_checked(length).ok_or_else(cut_short)?;
+        self.0 = rest;
+        Ok(Event::Run(Run {
+            role,
+            ordinates: run.as_chunks().0,
+            header,
+        }))
+    }
+
+    fn body(
+        &mut self,
+        header: Header,
+        depth: usize,
+        visit: &mut impl FnMut(Event<'a>) -> Result<()>,
+    ) -> Result<()> {
+        if depth > MAX_DEPTH {
+            return Err(too_deep());
+        }
+        if let Kind::Point | Kind::Line = header.kind {
+            let role = if header.kind == Kind::Point {
+                Role::Point
+            } else {
+                Role::Line
+            };
+            visit(Event::Begin(header, None))?;
+            visit(self.run(header, role)?)?;
+            return visit(Event::End);
+        }
+        let count = self.word(header.big_endian)?;
+        visit(Event::Begin(header, Some(count)))?;
+        for position in 0..count {
+            if header.kind == Kind::Polygon {
+                visit(self.run(
+                    header,
+                    if position == 0 {
+                        Role::Shell
+                    } else {
+                        Role::Hole
+                    },
+                )?)?;
+                continue;
+            }
+            let member = self.header()?;
+            if member.axes != header.axes || header.kind.member().is_some_and(|k| k != member.kind)
+            {
+                return Err(damaged("a member does not fit the type of its collection"));
+            }
+            self.body(member, depth + 1, visit)?;
+        }
+        visit(Event::End)
+    }
+}
+
+#[cold]
+fn damaged(cause: &str) -> Error {
+    Error::invalid(format!("damaged WKB: {cause}"))
+}
+
+#[cold]
+fn cut_short() -> Error {
+    damaged("it ends too soon")
+}
+
+#[cold]
+pub(crate) fn not_finite() -> Error {
+    Error::invalid("a coordinate is NaN or infinite")
+}
+
+#[cold]
+pub(crate) fn too_deep() -> Error {
+    Error::invalid(format!("collections are nested more than {MAX_DEPTH} deep"))
+}
+
+#[cold]
+fn unknown_type(code: u32) -> Error {
+    match code % 1000 {
+        8..=17 if code < 4000 => Error::unsupported(format!(
+            "curves and surfaces are not supported (WKB type {code}): \
+             convert them to lines and polygons, as ST_CurveToLine does"
+        )),
+        _ => damaged(&format!("{code} is no geometry type")),
+    }
+}

@@ -1,0 +1,109 @@
+//! Shapes and their boxes.
+//!
+//! A shape is stored and sent as little-endian EWKB ([`ewkb`]). It is read into a [`Shape`] to be
+//! tested or measured, and into a `Geometry` tree to be printed or made into another shape.
+
+mod bbox;
+mod box_array;
+mod box_relation;
+pub mod codec;
+mod distance;
+pub mod ewkb;
+pub(crate) mod geojson;
+pub(crate) mod index;
+pub(crate) mod locate;
+mod raster;
+pub(crate) mod segment;
+pub(crate) mod shape;
+mod shape_array;
+pub(crate) mod sphere;
+pub(crate) mod tree;
+pub(crate) mod wkt;
+
+use std::fmt;
+
+use arrow::datatypes::DataType;
+
+pub use bbox::Bbox;
+pub use box_array::{boxes_from_array, boxes_to_array};
+pub use box_relation::BoxRelation;
+pub use shape::Shape;
+pub use shape_array::ShapeArray;
+pub(crate) use shape_array::ShapeReader;
+
+use crate::{Error, Result};
+
+pub const GEOMETRY: DataType = DataType::LargeBinary;
+pub const GEOGRAPHY: DataType = DataType::BinaryView;
+pub const BOX: DataType = DataType::FixedSizeBinary(32);
+
+/// The EPSG code of a coordinate reference system.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Srid(pub u32);
+
+impl Srid {
+    pub const UNKNOWN: Self = Self(0);
+    pub const WGS84: Self = Self(4326);
+
+    /// Fails, and shows the fix, unless both shapes of an operation share their SRID.
+    #[inline]
+    pub fn must_match(self, other: Self) -> Result<()> {
+        if self == other {
+            Ok(())
+        } else {
+            Err(self.mismatch(other))
+        }
+    }
+
+    #[cold]
+    fn mismatch(self, other: Self) -> Error {
+        let fix = match (self, other) {
+            (Self::UNKNOWN, known) | (known, Self::UNKNOWN) => format!(
+                "declare the unknown one with ST_SetSRID(shape, {known}), \
+                 or with its true SRID and then ST_Transform(shape, {known})"
+            ),
+            _ => format!("convert one of them, as in ST_Transform(shape, {self})"),
+        };
+        Error::invalid(format!(
+            "the shapes have different SRIDs, {self} and {other}: {fix}"
+        ))
+    }
+}
+
+impl fmt::Display for Srid {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Where a shape lies: edges are straight for `geometry`, and great circles for `geography`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Space {
+    Plane,
+    Sphere,
+}
+
+impl Space {
+    pub fn of(data_type: &DataType) -> Option<Self> {
+        match data_type {
+            DataType::LargeBinary => Some(Self::Plane),
+            DataType::BinaryView => Some(Self::Sphere),
+            _ => None,
+        }
+    }
+
+    pub fn data_type(self) -> DataType {
+        match self {
+            Self::Plane => GEOMETRY,
+            Self::Sphere => GEOGRAPHY,
+        }
+    }
+}
+
+/// What a shape is made of, whether it has one part or many.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Dimension {
+    Point,
+    Line,
+    Area,
+}

@@ -1,0 +1,317 @@
+//! A shape made ready for many tests: flat coordinates, and indexes that are built on first use.
+
+use std::borrow::Cow;
+use std::sync::OnceLock;
+
+use geo::Coord;
+
+use super::ewkb::walk::{Event, Role, Run, plain_point, walk};
+use super::index::Index;
+use super::raster::LazyRaster;
+use super::segment::{by_position, side};
+use super::tree::Kind;
+use super::{Bbox, Dimension, Space, Srid, sphere};
+use crate::{Error, Result};
+
+#[derive(Clone, Debug)]
+pub struct Shape {
+    srid: Srid,
+    space: Space,
+    pub(crate) body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Body {
+    Empty,
+    Point(Coord),
+    Paths(Box<Paths>),
+}
+
+impl Shape {
+    /// A ring that is left open is closed, and a line of no length is a point.
+    #[inline]
+    pub fn read(ewkb: &[u8], space: Space) -> Result<Self> {
+        match plain_point(ewkb) {
+            Some((point, srid)) => Ok(Self {
+                srid,
+                space,
+                body: Body::Point(point),
+            }),
+            None => Self::read_paths(ewkb, space),
+        }
+    }
+
+    /// A point from finite coordinates.
+    #[inline]
+    pub fn point(x: f64, y: f64, srid: Srid, space: Space) -> Self {
+        Self {
+            srid,
+            space,
+            body: Body::Point(Coord { x, y }),
+        }
+    }
+
+    fn read_paths(ewkb: &[u8], space: Space) -> Result<Self> {
+        if ewkb.len() > u32::MAX as usize {
+            return Err(Error::limit("a shape is larger than 4 GB"));
+        }
+        let mut paths = Paths::new(Vec::with_capacity(ewkb.len() / 16));
+        let mut shell = None;
+        let header = walk(ewkb, |event| {
+            if let Event::Run(run) = event {
+                paths.push(run.checked()?, &mut shell);
+            }
+            Ok(())
+        })?;
+        let body = match (&paths.coords[..], paths.dimension) {
+            ([], _) => Body::Empty,
+            (&[point], Dimension::Point) => Body::Point(point),
+            _ => {
+                if space == Space::Sphere {
+                    paths.bbox = sphere::bbox(&paths);
+                }
+                paths.mixed = header.kind == Kind::Collection && !paths.is_uniform();
+                Body::Paths(Box::new(paths))
+            }
+        };
+        Ok(Self {
+            srid: header.srid,
+            space,
+            body,
+        })
+    }
+
+    #[inline]
+    pub fn srid(&self) -> Srid {
+        self.srid
+    }
+
+    #[inline]
+    pub fn space(&self) -> Space {
+        self.space
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        matches!(self.body, Body::Empty)
+    }
+
+    pub fn vertices(&self) -> usize {
+        match &self.body {
+            Body::Empty => 0,
+            Body::Point(_) => 1,
+            Body::Paths(paths) => paths.coords.len(),
+        }
+    }
+
+    /// The greatest dimension among its parts, or `None` if it is empty.
+    #[inline]
+    pub fn dimension(&self) -> Option<Dimension> {
+        match &self.body {
+            Body::Empty => None,
+            Body::Point(_) => Some(Dimension::Point),
+            Body::Paths(paths) => Some(paths.dimension),
+        }
+    }
+
+    /// On the sphere, a box of longitude and latitude that holds the great-circle edges. It is a
+    /// whole band of longitude if the shape reaches the antimeridian or a pole.
+    #[inline]
+    pub fn bbox(&self) -> Bbox {
+        match (&self.body, self.space) {
+            (Body::Empty, _) => Bbox::EMPTY,
+            (Body::Point(point), Space::Plane) => Bbox::point(point.x, point.y),
+            (Body::Point(point), Space::Sphere) => sphere::point_bbox(*point),
+            (Body::Paths(paths), _) => paths.bbox,
+        }
+    }
+
+    /// A large rectangle strictly in the interior, or [`Bbox::EMPTY`] if none was found.
+    pub fn inner_box(&self) -> Bbox {
+        self.planar_area().map_or(Bbox::EMPTY, Paths::inner_box)
+    }
+
+    /// Its paths, if it is a polygon or multipolygon in the plane.
+    #[inline]
+    pub(crate) fn planar_area(&self) -> Option<&Paths> {
+        let Body::Paths(paths) = &self.body else {
+            return None;
+        };
+        let plain = self.space == Space::Plane && !paths.mixed;
+        (plain && paths.dimension == Dimension::Area).then_some(paths)
+    }
+
+    /// The general form, for code that has no case of its own for a single point.
+    pub(crate) fn paths(&self) -> Option<Cow<'_, Paths>> {
+        match &self.body {
+            Body::Empty => None,
+            Body::Point(point) => Some(Cow::Owned(Paths {
+                list: vec![Path::new(0, 0, Role::Point, 0)],
+                bbox: self.bbox(),
+                ..Paths::new(vec![*point])
+            })),
+            Body::Paths(paths) => Some(Cow::Borrowed(paths)),
+        }
+    }
+
+    /// Fails unless the two shapes can be compared.
+    #[inline]
+    pub(crate) fn must_match(&self, other: &Self) -> Result<()> {
+        if self.space != other.space {
+            return Err(Error::invalid(
+                "geometry cannot be compared with geography: cast one, as in shape::geography",
+            ));
+        }
+        self.srid.must_match(other.srid)
+    }
+}
+
+/// A point, line or ring: the vertices `first..=last`.
+#[derive(Clone, Debug)]
+pub(crate) struct Path {
+    pub first: u32,
+    pub last: u32,
+    pub role: Role,
+    /// For a ring, the position of its polygon's shell among the paths.
+    pub shell: u32,
+    interior_on_left: OnceLock<bool>,
+}
+
+impl Path {
+    fn new(first: u32, last: u32, role: Role, shell: u32) -> Self {
+        Self {
+            first,
+            last,
+            role,
+            shell,
+            interior_on_left: OnceLock::new(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn dimension(&self) -> Dimension {
+        match self.role {
+            Role::Point => Dimension::Point,
+            Role::Line => Dimension::Line,
+            Role::Shell | Role::Hole => Dimension::Area,
+        }
+    }
+}
+
+/// The paths of a shape that is not empty.
+#[derive(Clone, Debug)]
+pub(crate) struct Paths {
+    pub coords: Vec<Coord>,
+    pub list: Vec<Path>,
+    /// Holes play no part in it, as in the boxes that PostGIS stores.
+    pub bbox: Bbox,
+    pub dimension: Dimension,
+    /// A collection that is no multipoint, multiline or single polygon in disguise.
+    pub mixed: bool,
+    pub(super) raster: LazyRaster,
+    pub(super) arcs: OnceLock<sphere::Arcs>,
+    index: OnceLock<Index>,
+    ends: OnceLock<Vec<Coord>>,
+}
+
+impl Paths {
+    fn new(coords: Vec<Coord>) -> Self {
+        Self {
+            coords,
+            list: vec![],
+            bbox: Bbox::EMPTY,
+            dimension: Dimension::Point,
+            mixed: false,
+            raster: LazyRaster::default(),
+            arcs: OnceLock::new(),
+            index: OnceLock::new(),
+            ends: OnceLock::new(),
+        }
+    }
+
+    /// `shell` is the position of the latest shell, unless that was empty.
+    fn push(&mut self, run: Run, shell: &mut Option<u32>) {
+        let (first, mut role) = (self.coords.len(), run.role);
+        let start = run.coords().next();
+        if role == Role::Shell {
+            *shell = start.map(|_| self.list.len() as u32);
+        }
+        let Some(start) = start.filter(|_| role != Role::Hole || shell.is_some()) else {
+            return;
+        };
+        self.coords.extend(run.coords());
+        if role != Role::Hole {
+            self.bbox = self
+                .bbox
+                .union(&Bbox::around(self.coords[first..].iter().copied()));
+        }
+        if role == Role::Line && run.coords().all(|vertex| vertex == start) {
+            self.coords.truncate(first + 1);
+            role = Role::Point;
+        } else if role != Role::Line && self.coords.last() != Some(&start) {
+            self.coords.push(start);
+        }
+        let path = Path::new(
+            first as u32,
+            self.coords.len() as u32 - 1,
+            role,
+            shell.unwrap_or(0),
+        );
+        self.dimension = self.dimension.max(path.dimension());
+        self.list.push(path);
+    }
+
+    fn is_uniform(&self) -> bool {
+        self.list
+            .iter()
+            .all(|path| path.dimension() == self.dimension && path.shell == 0)
+    }
+
+    #[inline]
+    pub(crate) fn vertices(&self, path: &Path) -> &[Coord] {
+        &self.coords[path.first as usize..=path.last as usize]
+    }
+
+    #[inline]
+    pub(crate) fn index(&self) -> &Index {
+        self.index.get_or_init(|| Index::new(self))
+    }
+
+    /// The boundary of its lines, sorted: the points where an odd number of them end.
+    pub(crate) fn ends(&self) -> &[Coord] {
+        self.ends.get_or_init(|| {
+            let lines = self.list.iter().filter(|path| path.role == Role::Line);
+            let ends = lines.flat_map(|path| [path.first, path.last]);
+            let mut ends: Vec<Coord> = ends.map(|at| self.coords[at as usize]).collect();
+            ends.sort_unstable_by(by_position);
+            ends.chunk_by(Coord::eq)
+                .filter(|same| same.len() % 2 == 1)
+                .map(|same| same[0])
+                .collect()
+        })
+    }
+
+    /// Whether the polygon lies to the left as one follows this ring of it.
+    pub(crate) fn interior_on_left(&self, ring: &Path) -> bool {
+        let is_shell = ring.role == Role::Shell;
+        *ring
+            .interior_on_left
+            .get_or_init(|| counterclockwise(self.vertices(ring)) == is_shell)
+    }
+}
+
+/// A simple ring turns the same way as a whole as it does at its least vertex.
+pub(crate) fn counterclockwise(ring: &[Coord]) -> bool {
+    let least = ring.iter().enumerate().min_by(|a, b| by_position(a.1, b.1));
+    let Some((at, &corner)) = least else {
+        return false;
+    };
+    let mut others = ring[at..]
+        .iter()
+        .chain(&ring[..at])
+        .filter(|&&vertex| vertex != corner);
+    match (others.next(), others.next_back()) {
+        (Some(&next), Some(&previous)) => side(previous, corner, next) > 0,
+        _ => false,
+    }
+}
