@@ -3,6 +3,7 @@
 
 mod error;
 pub mod geometry;
+pub mod join;
 pub mod relation;
 pub mod serving;
 
