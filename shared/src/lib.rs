@@ -4,6 +4,7 @@
 mod error;
 pub mod geometry;
 pub mod join;
+pub mod protocol;
 pub mod relation;
 pub mod serving;
 

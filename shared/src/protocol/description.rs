@@ -1,0 +1,152 @@
+//! What a site offers: its tables, how far their shapes may travel, and their statistics.
+
+use std::fmt;
+
+use arrow::datatypes::DataType;
+
+use super::Value;
+use crate::geometry::{Bbox, Dimension, Srid};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DescribeOptions {
+    pub statistics: bool,
+    /// Reply only once every table has been summarised.
+    pub wait_for_statistics: bool,
+    /// The fingerprint of the description that the caller holds.
+    pub known: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Description {
+    /// The verbs and functions that the agent knows.
+    pub abilities: Vec<String>,
+    pub default_schema: Option<String>,
+    pub tables: Vec<Table>,
+    /// Tables that exist but cannot be served, each with the reason.
+    pub unreadable: Vec<(TableName, String)>,
+    /// Some tables are still being summarised.
+    pub statistics_pending: bool,
+    /// A hash of all the above. If it is [`DescribeOptions::known`], the lists are left empty.
+    pub fingerprint: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct TableName {
+    /// `None` is the site's default schema.
+    pub schema: Option<String>,
+    pub name: String,
+}
+
+impl TableName {
+    /// A table of the default schema.
+    pub fn bare(name: impl Into<String>) -> Self {
+        let name = name.into();
+        Self { schema: None, name }
+    }
+}
+
+impl fmt::Display for TableName {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match &self.schema {
+            Some(schema) => write!(f, "{schema}.{}", self.name),
+            None => f.write_str(&self.name),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Table {
+    pub name: TableName,
+    /// Changes with the definition as this caller sees it, policy included; not with the rows.
+    pub version: u64,
+    pub columns: Vec<Column>,
+    pub key: Vec<String>,
+    pub travel: Travel,
+    pub statistics: Option<Statistics>,
+}
+
+impl Table {
+    pub fn column(&self, name: &str) -> Option<&Column> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    pub name: String,
+    pub data_type: DataType,
+    pub nullable: bool,
+    pub shape: Option<ShapeColumn>,
+    /// Has a spatial index or a B-tree.
+    pub indexed: bool,
+    /// Its values may reach the coordinator, but no other site.
+    pub stays_at_coordinator: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ShapeColumn {
+    /// `None`: undeclared, so each row carries its own.
+    pub srid: Option<Srid>,
+    /// `None`: shapes of any dimension.
+    pub dimension: Option<Dimension>,
+    /// Every shape is one point.
+    pub single_point: bool,
+    /// As `geometry_columns` shows it, such as `MULTIPOLYGON`.
+    pub type_name: String,
+}
+
+/// How far a table's exact shapes may go.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Travel {
+    #[default]
+    Anywhere,
+    /// Other sites get only boxes snapped outward to the grid.
+    Coordinator { grid: f64 },
+    /// Only snapped boxes, matches and these functions of a shape leave the site.
+    Nowhere { grid: f64, functions: Vec<String> },
+}
+
+/// Estimates from a sample. They choose plans, never answers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Statistics {
+    pub rows: f64,
+    pub columns: Vec<ColumnStatistics>,
+}
+
+impl Statistics {
+    pub fn column(&self, name: &str) -> Option<&ColumnStatistics> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ColumnStatistics {
+    pub name: String,
+    pub null_fraction: f64,
+    pub distinct: f64,
+    /// Of the values that are not NULL.
+    pub mean_bytes: f64,
+    /// The commonest values, each with its fraction of all rows.
+    pub common: Vec<(Value, f64)>,
+    /// Ascending and equi-depth over all values that are not NULL, finer in both tails.
+    pub quantiles: Vec<Value>,
+    /// The fraction of those values below each quantile.
+    pub ranks: Vec<f64>,
+    /// Of a shape column. Cells may overlap: boxes are classed by size before they are split.
+    pub grid: Vec<Cell>,
+}
+
+/// A group of boxes of like size and place.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Cell {
+    /// The bounds of the boxes' centres.
+    pub centers: Bbox,
+    /// How many rows of the whole table it stands for.
+    pub count: f64,
+    /// The mean width of a box.
+    pub width: f64,
+    /// The mean height of a box.
+    pub height: f64,
+    /// The mean size of a shape.
+    pub bytes: f64,
+}
