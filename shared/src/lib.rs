@@ -1,9 +1,12 @@
 //! What both ends of geofed need. It is an implementation detail of the two binaries: the stable
 //! interfaces are the protos, the SQL, the flags and the config files.
 
+pub mod crs;
 mod error;
+pub mod function;
 pub mod geometry;
 pub mod join;
+mod operation;
 pub mod protocol;
 pub mod relation;
 pub mod serving;

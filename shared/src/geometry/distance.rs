@@ -6,7 +6,7 @@ use geo::Coord;
 
 use super::index::{Node, stop_if};
 use super::locate::Location;
-use super::segment::{Segment, turn};
+use super::segment::{Segment, length, turn};
 use super::shape::{Body, Paths};
 use super::sphere::{self, Surface};
 use super::{Bbox, Dimension, Shape, Space};
@@ -24,7 +24,7 @@ impl Shape {
         self.distance_on(other, Surface::Sphere)
     }
 
-    fn distance_on(&self, other: &Self, surface: Surface) -> Result<Option<f64>> {
+    pub(crate) fn distance_on(&self, other: &Self, surface: Surface) -> Result<Option<f64>> {
         self.must_match(other)?;
         Ok(match self.space() {
             Space::Plane => nearest(self, other, f64::INFINITY, 0.0).map(|found| found.distance),
@@ -108,11 +108,6 @@ impl Nearest {
         };
         rest.into_iter().fold(Self::of_point(a.from, b), nearer)
     }
-}
-
-#[inline]
-fn length(vector: Coord) -> f64 {
-    (vector.x * vector.x + vector.y * vector.y).sqrt()
 }
 
 /// The nearest points, if they are within `limit`. Any pair within `enough` ends the search.

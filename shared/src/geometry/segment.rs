@@ -20,6 +20,19 @@ pub(crate) fn side(a: Coord, b: Coord, c: Coord) -> i8 {
     i8::from(turn > 0.0) - i8::from(turn < 0.0)
 }
 
+#[inline]
+pub(crate) fn length(vector: Coord) -> f64 {
+    (vector.x * vector.x + vector.y * vector.y).sqrt()
+}
+
+/// The area of a closed ring, which is positive if the ring runs counterclockwise.
+pub(crate) fn signed_area(ring: &[Coord]) -> f64 {
+    // Measuring x from the first vertex keeps the digits of a small ring far from the origin.
+    let strips = ring.array_windows();
+    let strips = strips.map(|[a, b, c]| (b.x - ring[0].x) * (c.y - a.y));
+    strips.sum::<f64>() / 2.0
+}
+
 /// Orders points by x and then y, with -0 equal to 0.
 pub(crate) fn by_position(a: &Coord, b: &Coord) -> Ordering {
     (a.x + 0.0)

@@ -48,6 +48,12 @@ impl Kind {
         }
     }
 
+    /// The multi-part type that holds this one.
+    pub(crate) fn multiple(self) -> Self {
+        let holds = |kind: &Self| kind.member() == Some(self);
+        Self::ALL.into_iter().find(holds).unwrap_or(self)
+    }
+
     /// The one type that the members of a multi-part type have.
     pub(crate) fn member(self) -> Option<Self> {
         match self {

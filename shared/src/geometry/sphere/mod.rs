@@ -11,7 +11,7 @@ mod vector;
 use std::sync::LazyLock;
 
 use geo::Coord;
-use geographiclib_rs::{Geodesic, InverseGeodesic};
+use geographiclib_rs::{Geodesic, InverseGeodesic, PolygonArea, Winding};
 
 pub(super) use arcs::Arcs;
 pub(super) use bounds::{bbox, point_bbox, reach};
@@ -22,7 +22,7 @@ use super::Shape;
 use super::shape::Body;
 
 /// The mean radius of the spheroid, in metres.
-pub(crate) const RADIUS: f64 = 6_371_008.771_415_059;
+const RADIUS: f64 = 6_371_008.771_415_059;
 /// Bounds on the metres to a radian anywhere on the spheroid: its least and greatest radii of
 /// curvature, rounded outward.
 const LEAST_RADIUS: f64 = 6_335_000.0;
@@ -30,7 +30,7 @@ const GREATEST_RADIUS: f64 = 6_400_000.0;
 /// PostGIS's hundredth of a millimetre, in radians.
 const TOLERANCE: f64 = 1e-5 / RADIUS;
 
-pub(crate) static SPHEROID: LazyLock<Geodesic> = LazyLock::new(Geodesic::wgs84);
+static SPHEROID: LazyLock<Geodesic> = LazyLock::new(Geodesic::wgs84);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Surface {
@@ -44,6 +44,20 @@ impl Surface {
             Self::Sphere => RADIUS * Vector::from_degrees(a).angle(Vector::from_degrees(b)),
             Self::Spheroid => SPHEROID.inverse(a.y, a.x, b.y, b.x),
         }
+    }
+
+    /// The area of the smaller side of a ring, in square metres.
+    pub(crate) fn ring_area(self, ring: &[Coord]) -> f64 {
+        if self == Self::Sphere {
+            let (turns, area) = sweep(ring);
+            return (std::f64::consts::TAU * turns.abs() - area.abs()).abs() * RADIUS * RADIUS;
+        }
+        let mut polygon = PolygonArea::new(&SPHEROID, Winding::CounterClockwise);
+        for vertex in ring.iter().skip(1) {
+            polygon.add_point(vertex.y, vertex.x);
+        }
+        let (_perimeter, area, _vertices) = polygon.compute(true);
+        area.abs()
     }
 }
 
@@ -116,10 +130,4 @@ fn enclosed_pole(ring: &[Coord]) -> Option<f64> {
         .any(|[from, to]| (to.x - from.x).abs() >= 180.0);
     let (turns, area) = wraps.then(|| sweep(ring))?;
     (turns != 0.0).then(|| 90f64.copysign(area * turns))
-}
-
-/// The area of a ring on the sphere, in square metres.
-pub(crate) fn ring_area(ring: &[Coord]) -> f64 {
-    let (turns, area) = sweep(ring);
-    (std::f64::consts::TAU * turns.abs() - area.abs()).abs() * RADIUS * RADIUS
 }
