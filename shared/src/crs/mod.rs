@@ -1,5 +1,6 @@
 //! Coordinate reference systems, by their EPSG codes. Longitude or easting always comes first.
 
+mod local;
 mod preimage;
 
 use geo::Coord;

@@ -50,23 +50,23 @@ pub(super) fn functions() -> Vec<Function> {
         }),
         part("st_geometryn", NUMBERED, |row| {
             let position = usize::try_from(row.integer(1)).ok();
-            extract(row, |root| {
+            reshape(row, |root| {
                 members(root).into_iter().nth(position?.checked_sub(1)?)
             })
         }),
         part("st_startpoint", PLANAR, |row| {
-            extract(row, |mut root| {
+            reshape(row, |mut root| {
                 Some(Part::Point(Some(*root.vertices_mut().next()?)))
             })
         }),
         part("st_endpoint", PLANAR, |row| {
-            extract(row, |root| match root {
+            reshape(row, |root| match root {
                 Part::Line(line) => Some(Part::Point(Some(*line.last()?))),
                 _ => None,
             })
         }),
         part("st_exteriorring", PLANAR, |row| {
-            extract(row, |root| match root {
+            reshape(row, |root| match root {
                 Part::Polygon(rings) => {
                     Some(Part::Line(rings.into_iter().next().unwrap_or_default()))
                 }
@@ -116,7 +116,8 @@ fn members(root: Part) -> Vec<Part> {
     }
 }
 
-fn extract(row: &Row, pick: impl FnOnce(Part) -> Option<Part>) -> Result<Value> {
+/// Replaces the first argument by a shape with the same axes and SRID, or by NULL.
+pub(super) fn reshape(row: &Row, pick: impl FnOnce(Part) -> Option<Part>) -> Result<Value> {
     let Geometry { root, axes, srid } = row.geometry(0)?;
     Ok(pick(root).map(|root| Geometry { root, axes, srid }).into())
 }
@@ -128,7 +129,7 @@ fn collection_extract(row: &mut Row) -> Result<Value> {
             "the type must be 1 for points, 2 for lines or 3 for polygons",
         ));
     }
-    extract(row, |root| {
+    reshape(row, |root| {
         let leaves = root.leaves();
         let highest = leaves.iter().map(|leaf| leaf.kind() as u32).max();
         let Some(kind) =

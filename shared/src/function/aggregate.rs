@@ -3,6 +3,7 @@
 use arrow::array::Array;
 
 use super::construct::{collect, make_line};
+use super::derive::union_all;
 use crate::geometry::tree::Geometry;
 use crate::geometry::{Bbox, ShapeArray, Space, ewkb};
 use crate::{Error, Result};
@@ -27,6 +28,13 @@ pub fn all() -> &'static [Aggregate] {
         Aggregate {
             name: "st_makeline",
             fold: |array| Ok(make_line(geometries(array)?)?.map(|line| line.to_ewkb())),
+        },
+        Aggregate {
+            name: "st_union",
+            fold: |array| {
+                let shapes: Vec<&[u8]> = values(array)?.collect();
+                Ok(union_all(&shapes)?.map(|union| union.to_ewkb()))
+            },
         },
     ]
 }

@@ -223,8 +223,45 @@ impl Paths {
         other: &Self,
         mut visit: impl FnMut(Edge, Edge) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        let (ours, theirs) = (self.index(), other.index());
-        leaf_pairs([ours, theirs], &ours.root, &theirs.root, &mut |a, b| {
+        self.pairs_under(&self.index().root, other, &other.index().root, &mut visit)
+    }
+
+    /// Visits, once, each pair of its own edges whose boxes meet.
+    pub(crate) fn own_edge_pairs(&self, mut visit: impl FnMut(Edge, Edge)) {
+        let mut pending = vec![&self.index().root];
+        while let Some(node) = pending.pop() {
+            if node.is_leaf() {
+                let mut edges = self.edges(node);
+                while let Some(a) = edges.next() {
+                    let bbox = a.segment.bbox();
+                    let near = edges.clone().filter(|b| b.segment.bbox().intersects(&bbox));
+                    near.for_each(|b| visit(a, b));
+                }
+            }
+            let children = self.index().children(node);
+            pending.extend(children);
+            for (position, a) in children.iter().enumerate() {
+                for b in children[..position]
+                    .iter()
+                    .filter(|b| b.bbox.intersects(&a.bbox))
+                {
+                    let _ = self.pairs_under::<()>(a, self, b, &mut |a, b| {
+                        visit(a, b);
+                        ControlFlow::Continue(())
+                    });
+                }
+            }
+        }
+    }
+
+    fn pairs_under<B>(
+        &self,
+        ours: &Node,
+        other: &Self,
+        theirs: &Node,
+        visit: &mut impl FnMut(Edge, Edge) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        leaf_pairs([self.index(), other.index()], ours, theirs, &mut |a, b| {
             for ours in self.edges(a) {
                 let bbox = ours.segment.bbox();
                 if bbox.intersects(&b.bbox) {

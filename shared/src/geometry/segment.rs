@@ -78,13 +78,6 @@ impl Segment {
             && other.side(self.from) * other.side(self.to) < 0
     }
 
-    #[inline]
-    pub(crate) fn intersects(self, other: Self) -> bool {
-        self.bbox().intersects(&other.bbox())
-            && self.side(other.from) * self.side(other.to) <= 0
-            && other.side(self.from) * other.side(self.to) <= 0
-    }
-
     pub(crate) fn meets_box(self, bbox: &Bbox) -> bool {
         let near = self.bbox().intersection(bbox);
         let all_on = |side| {

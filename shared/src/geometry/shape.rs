@@ -214,6 +214,12 @@ pub(crate) struct Paths {
     ends: OnceLock<Vec<Coord>>,
 }
 
+impl Default for Paths {
+    fn default() -> Self {
+        Self::new(vec![])
+    }
+}
+
 impl Paths {
     fn new(coords: Vec<Coord>) -> Self {
         Self {
@@ -259,6 +265,16 @@ impl Paths {
         );
         self.dimension = self.dimension.max(path.dimension());
         self.list.push(path);
+    }
+
+    /// Adds a path as it is, for code that needs only the index. That must not be built yet.
+    pub(crate) fn append(&mut self, role: Role, vertices: impl Iterator<Item = Coord>) {
+        let first = self.coords.len() as u32;
+        self.coords.extend(vertices);
+        let end = self.coords.len() as u32;
+        if end > first {
+            self.list.push(Path::new(first, end - 1, role, 0));
+        }
     }
 
     fn is_uniform(&self) -> bool {

@@ -64,10 +64,13 @@ const KEPT_BYTES: usize = 256;
 /// Reads the rows of a column, so that a shape that recurs is read and indexed once.
 pub(crate) struct ShapeReader<'a> {
     array: ShapeArray<'a>,
-    latest: Option<(&'a [u8], Shape)>,
+    latest: Option<Read<'a>>,
     /// By length and first bytes, which tell nearly all shapes apart without hashing them whole.
-    kept: HashMap<(usize, &'a [u8]), (&'a [u8], Shape)>,
+    kept: HashMap<(usize, &'a [u8]), Read<'a>>,
 }
+
+/// A shape, and the bytes that it was read from.
+type Read<'a> = (&'a [u8], Shape);
 
 impl<'a> ShapeReader<'a> {
     pub(crate) fn new(array: &'a dyn Array) -> Result<Self> {

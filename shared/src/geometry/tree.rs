@@ -8,7 +8,7 @@ use super::{Dimension, Srid};
 use crate::{Error, Result};
 
 /// The seven simple types, numbered as in WKB.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
     Point = 1,
     Line,
@@ -150,6 +150,28 @@ impl Part {
         )
     }
 
+    pub(crate) fn line(vertices: &[Coord]) -> Self {
+        Self::Line(vertices.iter().copied().map(Vertex::from).collect())
+    }
+
+    /// As [`Part::collect`], but one part stands alone, and none make an empty shape of `kind`.
+    pub(crate) fn simplest(mut parts: Vec<Self>, kind: Kind) -> Self {
+        match parts.len() {
+            0 | 1 => parts.pop().unwrap_or(Self::empty(kind)),
+            _ => Self::collect(parts),
+        }
+    }
+
+    /// Gathers each run of like members of a collection into one multi-part member.
+    pub(crate) fn grouped(self) -> Self {
+        let Self::Many(Kind::Collection, members) = self else {
+            return self;
+        };
+        let runs = members.chunk_by(|a, b| a.kind() == b.kind());
+        let groups = runs.map(|run| Self::simplest(run.to_vec(), Kind::Collection));
+        Self::Many(Kind::Collection, groups.collect())
+    }
+
     pub(crate) fn kind(&self) -> Kind {
         match self {
             Self::Point(_) => Kind::Point,
@@ -188,6 +210,16 @@ impl Part {
             Self::Many(_, members) => members.iter().flat_map(Self::leaves).collect(),
             leaf if leaf.is_empty() => vec![],
             leaf => vec![leaf],
+        }
+    }
+
+    /// The vertices of each point, line and ring.
+    pub(crate) fn runs(&self) -> Vec<&[Vertex]> {
+        match self {
+            Self::Point(vertex) => vec![vertex.as_slice()],
+            Self::Line(vertices) => vec![vertices],
+            Self::Polygon(rings) => rings.iter().map(Vec::as_slice).collect(),
+            Self::Many(_, members) => members.iter().flat_map(Self::runs).collect(),
         }
     }
 

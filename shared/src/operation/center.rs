@@ -4,6 +4,7 @@ use geo::Coord;
 
 use crate::geometry::segment::length;
 use crate::geometry::tree::{Part, Vertex};
+use crate::geometry::{Bbox, Dimension};
 
 /// A weighted mean in the making.
 #[derive(Clone, Copy, Default)]
@@ -62,4 +63,59 @@ fn add_ring(ring: &[Vertex], sign: f64, areas: &mut Mean) {
     let sign = sign * fan.weight.signum();
     areas.sum = areas.sum + fan.sum * sign;
     areas.weight += fan.weight * sign;
+}
+
+/// A point that is sure to lie on the shape: for polygons, the middle of the widest stretch of a
+/// level line through one, and else the vertex nearest the centroid, an end only as a last resort.
+pub(crate) fn point_on_surface(root: &Part) -> Option<Coord> {
+    let leaves = root.leaves();
+    let dimension = leaves.iter().map(|leaf| leaf.dimension()).max()?;
+    let leaves = leaves
+        .into_iter()
+        .filter(|leaf| leaf.dimension() == dimension);
+    if dimension == Dimension::Area {
+        let stretches = leaves.flat_map(|polygon| level_stretches(&polygon.runs()));
+        return stretches
+            .min_by(|a, b| b.0.total_cmp(&a.0))
+            .map(|(_, middle)| middle);
+    }
+    let center = centroid(root)?;
+    let vertices = leaves.flat_map(Part::runs).flat_map(|run| {
+        let is_end = |at| at == 0 || at == run.len() - 1;
+        run.iter()
+            .enumerate()
+            .map(move |(at, v)| (is_end(at), length(v.xy - center), v.xy))
+    });
+    let best = vertices.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+    best.map(|(.., point)| point)
+}
+
+/// The width and middle of each stretch of a line that passes between vertices, near half height.
+/// The first vertex leads, for a polygon with no area.
+fn level_stretches(rings: &[&[Vertex]]) -> Vec<(f64, Coord)> {
+    let vertices = || {
+        rings
+            .iter()
+            .flat_map(|ring| ring.iter().map(|vertex| vertex.xy))
+    };
+    let bbox = Bbox::around(vertices());
+    let half = bbox.center().1;
+    let heights = || vertices().map(|vertex| vertex.y);
+    let below = heights().filter(|&y| y <= half).fold(bbox.min_y, f64::max);
+    let above = heights().filter(|&y| y > half).fold(bbox.max_y, f64::min);
+    let y = (below + above) / 2.0;
+    let edges = rings.iter().flat_map(|ring| ring.array_windows());
+    let mut crossings: Vec<f64> = edges
+        .map(|[a, b]| (a.xy, b.xy))
+        .filter(|(a, b)| (a.y > y) != (b.y > y))
+        .map(|(a, b)| a.x + (y - a.y) / ((b.y - a.y) / (b.x - a.x)))
+        .collect();
+    crossings.sort_unstable_by(f64::total_cmp);
+    let stretches = crossings.as_chunks().0.iter();
+    let stretches = stretches.map(|[west, east]| (east - west, ((west + east) / 2.0, y).into()));
+    vertices()
+        .take(1)
+        .map(|first| (0.0, first))
+        .chain(stretches)
+        .collect()
 }

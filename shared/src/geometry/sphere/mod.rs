@@ -16,7 +16,7 @@ use geographiclib_rs::{Geodesic, InverseGeodesic, PolygonArea, Winding};
 pub(super) use arcs::Arcs;
 pub(super) use bounds::{bbox, point_bbox, reach};
 pub(crate) use covers::covers;
-use vector::Vector;
+pub(crate) use vector::Vector;
 
 use super::Shape;
 use super::shape::Body;

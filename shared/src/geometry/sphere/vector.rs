@@ -5,14 +5,14 @@ use std::ops::{Add, Mul, Sub};
 use geo::Coord;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Vector {
+pub(crate) struct Vector {
     pub x: f64,
     pub y: f64,
     pub z: f64,
 }
 
 impl Vector {
-    pub(super) fn from_degrees(point: Coord) -> Self {
+    pub(crate) fn from_degrees(point: Coord) -> Self {
         let ((sin_x, cos_x), (z, cos_y)) = (
             point.x.to_radians().sin_cos(),
             point.y.to_radians().sin_cos(),
@@ -24,7 +24,7 @@ impl Vector {
         }
     }
 
-    pub(super) fn degrees(self) -> Coord {
+    pub(crate) fn degrees(self) -> Coord {
         let (x, y) = (self.y.atan2(self.x), self.z.atan2(self.x.hypot(self.y)));
         Coord {
             x: x.to_degrees(),
@@ -48,7 +48,7 @@ impl Vector {
         self.dot(self).sqrt()
     }
 
-    pub(super) fn unit(self) -> Self {
+    pub(crate) fn unit(self) -> Self {
         self * self.length().recip()
     }
 

@@ -1,0 +1,255 @@
+//! The ground within a distance of a shape.
+//!
+//! Each edge sweeps a rectangle and each outer corner a fan. One offset curve winds around a point
+//! once for each of those that covers it, so the buffer is where the winding is positive.
+
+use std::f64::consts::{FRAC_PI_2, PI, TAU};
+use std::str::FromStr;
+
+use geo::Coord;
+use itertools::Itertools;
+
+use super::arrangement::Arrangement;
+use super::linework::{Label, Linework};
+use super::overlay::region_of;
+use super::rings::Region;
+use crate::geometry::segment::side;
+use crate::geometry::shape::Paths;
+use crate::geometry::tree::{Kind, Part};
+use crate::geometry::{Dimension, Shape};
+use crate::{Error, Result};
+
+/// An offset curve can cross itself as often as its length squared, so longer paths are buffered
+/// in stretches of this many edges, which are then merged.
+const STRETCH: usize = 24;
+/// Polygons of up to this many vertices are offset whole, and on one side only.
+const WHOLE: usize = 128;
+const MAX_QUARTER_SEGMENTS: u32 = 1000;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Cap {
+    Round,
+    Flat,
+    Square,
+}
+
+#[derive(Clone, Copy)]
+enum Join {
+    Round,
+    Mitre,
+    Bevel,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Style {
+    quarter_segments: u32,
+    cap: Cap,
+    join: Join,
+    mitre_limit: f64,
+}
+
+/// Reads PostGIS's form, as in `quad_segs=4 endcap=flat join=mitre`. A number alone is `quad_segs`.
+impl FromStr for Style {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut style = Self {
+            quarter_segments: 8,
+            cap: Cap::Round,
+            join: Join::Round,
+            mitre_limit: 5.0,
+        };
+        for term in text.split_whitespace() {
+            let (key, value) = term.split_once('=').unwrap_or(("quad_segs", term));
+            match (key, value, value.parse::<f64>()) {
+                ("endcap", "round", _) => style.cap = Cap::Round,
+                ("endcap", "flat" | "butt", _) => style.cap = Cap::Flat,
+                ("endcap", "square", _) => style.cap = Cap::Square,
+                ("join", "round", _) => style.join = Join::Round,
+                ("join", "mitre" | "miter", _) => style.join = Join::Mitre,
+                ("join", "bevel", _) => style.join = Join::Bevel,
+                ("mitre_limit" | "miter_limit", _, Ok(limit @ 1.0..=f64::MAX)) => {
+                    style.mitre_limit = limit;
+                }
+                ("quad_segs", _, Ok(count)) if count <= MAX_QUARTER_SEGMENTS.into() => {
+                    style.quarter_segments = (count as u32).max(1);
+                }
+                _ => {
+                    return Err(Error::invalid(format!(
+                        "{term:?} is no buffer style: there are quad_segs (up to \
+                         {MAX_QUARTER_SEGMENTS}), endcap=round|flat|square, \
+                         join=round|mitre|bevel and mitre_limit (1 or more)"
+                    )));
+                }
+            }
+        }
+        Ok(style)
+    }
+}
+
+/// A negative distance shrinks polygons, and leaves nothing of points and lines.
+pub(crate) fn buffer(shape: &Shape, distance: f64, style: Style) -> Result<Part> {
+    let mut linework = Linework::default();
+    if let Some(paths) = shape.paths() {
+        let radius = distance.abs();
+        Pen { radius, style }.draw(&paths, distance > 0.0, &mut linework)?;
+    }
+    let polygons = Arrangement::new(linework)?.polygons(|[kept, cut]| kept > 0 && cut == 0);
+    Ok(Part::simplest(polygons, Kind::Polygon))
+}
+
+struct Pen {
+    radius: f64,
+    style: Style,
+}
+
+impl Pen {
+    /// Draws what is kept as the first operand, and what is cut out of it as the second.
+    fn draw(&self, paths: &Paths, grows: bool, linework: &mut Linework) -> Result<()> {
+        let mut region = region_of(paths);
+        let mut bands: Vec<Region> = vec![];
+        if self.radius == 0.0 {
+            linework.add_region(&region, 0);
+        } else if paths.coords.len() <= WHOLE {
+            for ring in &mut region {
+                if !grows {
+                    ring.reverse();
+                }
+                linework.add(
+                    &self.around(ring),
+                    Label::ring(0, if grows { 1 } else { -1 }),
+                );
+            }
+        } else {
+            linework.add_region(&region, 0);
+            bands.extend(region.iter().flat_map(|ring| self.bands(ring)));
+        }
+        for path in paths
+            .list
+            .iter()
+            .filter(|path| grows && path.dimension() != Dimension::Area)
+        {
+            bands.extend(self.bands(&paths.vertices(path).iter().copied().dedup().collect_vec()));
+        }
+        linework.add_union(bands, usize::from(!grows))
+    }
+
+    /// The curve to the right of a closed path.
+    fn around(&self, ring: &[Coord]) -> Vec<Coord> {
+        let mut curve = vec![];
+        match *ring {
+            [point] => return self.dot(point),
+            _ => (ring[1..].iter().circular_tuple_windows())
+                .for_each(|(&a, &b, &c)| self.corner([a, b, c], &mut curve)),
+        }
+        closed(curve)
+    }
+
+    /// Regions that together cover both sides of a path. Each shares an edge with the next, so
+    /// that rounding can open no gap between them.
+    fn bands(&self, path: &[Coord]) -> Vec<Region> {
+        let (mut path, mut cap) = (path.to_vec(), self.style.cap);
+        match path[..] {
+            [point] => return vec![vec![self.dot(point)]],
+            [first, second, .., last] if first == last => {
+                path.push(second);
+                cap = Cap::Flat;
+            }
+            _ => {}
+        }
+        let last = path.len() - 1;
+        let band = |start: usize| {
+            let end = last.min(start + STRETCH + 1);
+            let caps = [end == last, start == 0].map(|is_end| if is_end { cap } else { Cap::Flat });
+            let (mut stretch, mut curve) = (path[start..=end].to_vec(), vec![]);
+            for cap in caps {
+                (stretch.array_windows()).for_each(|&corner| self.corner(corner, &mut curve));
+                stretch.reverse();
+                self.cap(stretch[1], stretch[0], cap, &mut curve);
+            }
+            vec![closed(curve)]
+        };
+        (0..(last - 1).max(1)).step_by(STRETCH).map(band).collect()
+    }
+
+    fn dot(&self, center: Coord) -> Vec<Coord> {
+        let (r, mut curve) = (self.radius, vec![]);
+        match self.style.cap {
+            Cap::Flat => {}
+            Cap::Square => {
+                curve.extend([(r, r), (-r, r), (-r, -r), (r, -r)].map(|to| center + to.into()));
+            }
+            Cap::Round => {
+                curve.push(center + (r, 0.0).into());
+                self.arc(center, (r, 0.0).into(), TAU, &mut curve);
+            }
+        }
+        closed(curve)
+    }
+
+    /// Steps of one radius along an edge and to its right, and the edge's length.
+    fn frame(&self, from: Coord, to: Coord) -> (Coord, Coord, f64) {
+        let length = (to.x - from.x).hypot(to.y - from.y);
+        let ahead = (to - from) / length * self.radius;
+        (ahead, (ahead.y, -ahead.x).into(), length)
+    }
+
+    fn cap(&self, from: Coord, end: Coord, cap: Cap, curve: &mut Vec<Coord>) {
+        let (ahead, right, _) = self.frame(from, end);
+        let end = if cap == Cap::Square { end + ahead } else { end };
+        curve.push(end + right);
+        if cap == Cap::Round {
+            self.arc(end, right, PI, curve);
+        }
+        curve.push(end - right);
+    }
+
+    fn corner(&self, [before, at, after]: [Coord; 3], curve: &mut Vec<Coord>) {
+        let (ahead, right, length) = self.frame(before, at);
+        let (onward, next_right, next_length) = self.frame(at, after);
+        let cross = ahead.x * onward.y - ahead.y * onward.x;
+        let angle = cross.abs().atan2(ahead.x * onward.x + ahead.y * onward.y);
+        let mitre = (angle / 2.0).tan();
+        let turn = side(before, at, after);
+        if turn == 0 && angle < FRAC_PI_2 {
+            return;
+        }
+        if turn < 0 {
+            // The curve may cut an inner corner only where both rectangles cover what it skips.
+            if 2.0 * self.radius * mitre.max(angle.sin()) <= length.min(next_length) {
+                return curve.push(at + right - ahead * mitre);
+            }
+            return curve.extend([at + right, at, at + next_right]);
+        }
+        let limited = (self.style.mitre_limit - (angle / 2.0).cos()) / (angle / 2.0).sin();
+        match self.style.join {
+            Join::Mitre if mitre <= limited => curve.push(at + right + ahead * mitre),
+            Join::Mitre => {
+                curve.extend([
+                    at + right + ahead * limited,
+                    at + next_right - onward * limited,
+                ]);
+            }
+            Join::Bevel => curve.extend([at + right, at + next_right]),
+            Join::Round => {
+                curve.push(at + right);
+                self.arc(at, right, angle, curve);
+                curve.push(at + next_right);
+            }
+        }
+    }
+
+    /// The vertices strictly within an arc that runs counterclockwise from `center + start`.
+    fn arc(&self, center: Coord, start: Coord, angle: f64, curve: &mut Vec<Coord>) {
+        let steps = (angle / FRAC_PI_2 * f64::from(self.style.quarter_segments)).round();
+        for step in 1..steps as u32 {
+            let (sin, cos) = (angle * f64::from(step) / steps).sin_cos();
+            curve.push(center + start * cos + Coord::from((-start.y, start.x)) * sin);
+        }
+    }
+}
+
+fn closed(mut curve: Vec<Coord>) -> Vec<Coord> {
+    curve.extend(curve.first().copied());
+    curve
+}

@@ -1,0 +1,120 @@
+//! Shapes that are made of some of the vertices of another.
+
+use itertools::Itertools;
+
+use crate::geometry::segment::{Segment, by_position, length, side};
+use crate::geometry::tree::{Kind, Part, Vertex};
+
+/// A polygon that runs clockwise from its lowest vertex, or a line or point if it has no area.
+pub(crate) fn convex_hull(root: &Part) -> Option<Part> {
+    let mut vertices = root.runs().concat();
+    let upward = |vertex: &Vertex| (vertex.xy.y, vertex.xy.x).into();
+    vertices.sort_by(|a, b| by_position(&upward(a), &upward(b)));
+    vertices.dedup_by_key(|vertex| vertex.xy);
+    let mut ring = chain(vertices.iter());
+    ring.pop();
+    ring.extend(chain(vertices.iter().rev()));
+    match ring[..] {
+        [] => None,
+        [point] => Some(Part::Point(Some(point))),
+        [from, to, _] => Some(Part::Line(vec![from, to])),
+        _ => Some(Part::Polygon(vec![ring])),
+    }
+}
+
+/// One side of a hull: the vertices that are left once every turn is to the right.
+fn chain<'a>(vertices: impl Iterator<Item = &'a Vertex>) -> Vec<Vertex> {
+    let mut chain: Vec<Vertex> = vec![];
+    for &next in vertices {
+        while matches!(chain[..], [.., a, b] if side(a.xy, b.xy, next.xy) >= 0) {
+            chain.pop();
+        }
+        chain.push(next);
+    }
+    chain
+}
+
+/// The rings of polygons, and the points where an odd number of lines end.
+pub(crate) fn boundary(root: &Part) -> Part {
+    match root {
+        Part::Point(_) | Part::Many(Kind::MultiPoint, _) => Part::empty(root.kind()),
+        Part::Line(_) | Part::Many(Kind::MultiLine, _) => {
+            let lines = root.runs().into_iter();
+            let ends = lines.flat_map(|line| [line.first(), line.last()]).flatten();
+            let ends = ends
+                .enumerate()
+                .sorted_by(|a, b| by_position(&a.1.xy, &b.1.xy));
+            let ends = ends.collect_vec();
+            let odd = ends
+                .chunk_by(|a, b| a.1.xy == b.1.xy)
+                .filter(|same| same.len() % 2 == 1);
+            let odd = odd
+                .map(|same| same[0])
+                .sorted_by_key(|(position, _)| *position);
+            Part::Many(
+                Kind::MultiPoint,
+                odd.map(|(_, &end)| Part::Point(Some(end))).collect(),
+            )
+        }
+        Part::Polygon(rings) => Part::simplest(
+            rings.iter().cloned().map(Part::Line).collect(),
+            Kind::MultiLine,
+        ),
+        Part::Many(_, members) => {
+            let all = Part::Many(Kind::Collection, members.iter().map(boundary).collect());
+            let leaves = all
+                .leaves()
+                .into_iter()
+                .sorted_by_key(|leaf| leaf.dimension());
+            Part::simplest(leaves.cloned().collect(), Kind::Collection).grouped()
+        }
+    }
+}
+
+/// Douglas and Peucker's simplification. Lines and rings that collapse are dropped.
+pub(crate) fn simplify(root: Part, tolerance: f64) -> Option<Part> {
+    Some(match root {
+        _ if root.is_empty() => root,
+        Part::Point(_) => root,
+        Part::Line(line) => match salient(&line, tolerance) {
+            line if matches!(line[..], [from, to] if from.xy == to.xy) => return None,
+            line => Part::Line(line),
+        },
+        Part::Polygon(rings) => {
+            let rings = rings.iter().map(|ring| salient(ring, tolerance));
+            let mut rings = rings.map(|ring| (ring.len() >= 4).then_some(ring));
+            let shell = rings.next()??;
+            Part::Polygon([shell].into_iter().chain(rings.flatten()).collect())
+        }
+        Part::Many(kind, members) => {
+            let members = members
+                .into_iter()
+                .filter_map(|part| simplify(part, tolerance));
+            Some(Part::Many(kind, members.collect())).filter(|left| !left.is_empty())?
+        }
+    })
+}
+
+fn salient(path: &[Vertex], tolerance: f64) -> Vec<Vertex> {
+    let mut kept = path.first().copied().into_iter().collect_vec();
+    let mut pending = (path.len() > 1)
+        .then(|| (0, path.len() - 1))
+        .into_iter()
+        .collect_vec();
+    while let Some((first, last)) = pending.pop() {
+        let (from, to) = (path[first].xy, path[last].xy);
+        let chord = Segment { from, to };
+        let offset = |at: usize| match chord.holds(path[at].xy) {
+            true => 0.0,
+            false => length(chord.nearest(path[at].xy) - path[at].xy),
+        };
+        let offsets = (first + 1..last).rev().map(|at| (offset(at), at));
+        match offsets.max_by(|a, b| a.0.total_cmp(&b.0)) {
+            Some((offset, at)) if offset > tolerance.abs() => {
+                pending.extend([(at, last), (first, at)])
+            }
+            _ => kept.push(path[last]),
+        }
+    }
+    kept
+}
