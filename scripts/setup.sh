@@ -1,0 +1,59 @@
+# Sourced by the scripts beside it: installs what they need and the machine lacks.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+target=${CARGO_TARGET_DIR:-$root/target}
+export PYTHONDONTWRITEBYTECODE=1
+
+# Whether the machine has what this Debian package gives.
+present() {
+  case $1 in
+    build-essential) command -v cc ;;
+    postgresql) compgen -G '/usr/lib/postgresql/*/bin/initdb' || command -v initdb ;;
+    postgresql-postgis)
+      compgen -G '/usr/share/postgresql/*/extension/postgis.control' ||
+        test -e "$(pg_config --sharedir)/extension/postgis.control" ;;
+    mariadb-server) PATH=$PATH:/usr/sbin command -v mariadbd ;;
+    python3-venv) python3 -c 'import ensurepip, venv' ;;
+    *) PATH=$PATH:/usr/sbin command -v "$1" || dpkg-query -W -f '${Status}' "$1" | grep 'ok installed' ;;
+  esac >/dev/null 2>&1
+}
+
+# Installs those of the named Debian packages that are missing.
+need_packages() {
+  local package missing=() as_root=()
+  for package in "$@"; do
+    present "$package" || missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  ((EUID == 0)) || as_root=(sudo)
+  if ! command -v apt-get >/dev/null || ! command -v "${as_root[0]:-env}" >/dev/null; then
+    echo "Install these, or your system's packages for them, and run this again: ${missing[*]}" >&2
+    exit 1
+  fi
+  echo "Installing ${missing[*]}" >&2
+  # Ubuntu has no postgresql-postgis, only a package for each version of the server.
+  "${as_root[@]}" apt-get update -qq
+  if ! apt-cache show postgresql-postgis 2>/dev/null | grep '^Version' >/dev/null; then
+    local server
+    server=$(apt-cache depends postgresql | grep -oE 'postgresql-[0-9]+' | sed -n 1p)
+    missing=("${missing[@]/#postgresql-postgis/$server-postgis-3}")
+  fi
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Makes a Python environment under target/ from a requirements file, and puts it first on the PATH.
+need_python() {
+  local environment=$target/python/$1 requirements=$2
+  need_packages python3-venv
+  if ! cmp -s "$requirements" "$environment/requirements.txt"; then
+    if ! python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
+      echo "python3 must be Python 3.11 or later" >&2
+      exit 1
+    fi
+    python3 -m venv "$environment"
+    "$environment/bin/pip" install -q --disable-pip-version-check -r "$requirements"
+    cp "$requirements" "$environment/requirements.txt"
+  fi
+  PATH=$environment/bin:$PATH
+}

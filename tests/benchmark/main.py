@@ -1,0 +1,54 @@
+"""Measures geofed. tests/benchmark/README.md gives the method."""
+
+import argparse
+import sys
+
+import cluster
+import growth
+import idle
+import load
+import peers
+import techniques
+from layers import SITES
+
+# Each module has a docstring, `add_options(parser)`, and `run(args)`, which returns an exit code.
+SUITES = {"peers": peers, "techniques": techniques, "idle": idle, "growth": growth, "load": load}
+
+# The runs behind the published figures.
+PUBLISHED = [
+    ["peers", "--json", str(cluster.HOME / "wan.json"), "--chart", str(cluster.HOME / "wan.svg")],
+    ["peers", "--net", "lan", "--json", str(cluster.HOME / "lan.json")],
+    *([name] for name in SUITES if name != "peers"),
+]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("all", help="Reproduce every published figure.")
+    for name, suite in SUITES.items():
+        suite.add_options(commands.add_parser(name, help=(suite.__doc__ or "").splitlines()[0]))
+    commands.add_parser("up", help="Start the site databases and leave them running.")
+    commands.add_parser("down", help="Stop them.")
+    args = parser.parse_args()
+    if args.command in SUITES:
+        return SUITES[args.command].run(args)
+    failed = []
+    if args.command == "all":
+        with cluster.running():
+            for words in PUBLISHED:
+                print(f"\n## scripts/benchmark {' '.join(words)}", flush=True)
+                if SUITES[words[0]].run(parser.parse_args(words)) != 0:
+                    failed.append(words[0])
+                    print(f"FAILED: {words[0]}")
+    elif args.command == "up":
+        cluster.start()
+        for name in [*SITES, "together"]:
+            print(f"{name}={cluster.url(name)}")
+    else:
+        cluster.stop()
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
