@@ -1,0 +1,192 @@
+//! A table or view as its database reports it, with the SQL that reaches each part of it.
+//!
+//! All such SQL calls the table `t`.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use geofed_shared::Result;
+use geofed_shared::geometry::{Bbox, Dimension, Srid};
+use geofed_shared::protocol::{Oid, TableName};
+
+use super::database::{Connection, Row};
+use super::sql::{Operand, Select};
+
+#[derive(Debug, Default)]
+pub(crate) struct Relations {
+    pub default_schema: Option<String>,
+    pub readable: Vec<Relation>,
+    pub unreadable: Vec<(TableName, String)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Relation {
+    pub name: TableName,
+    /// The quoted schema and a dot, or nothing.
+    pub qualifier: String,
+    /// Qualified and quoted.
+    pub sql: String,
+    pub kind: RelationKind,
+    pub columns: Vec<StoredColumn>,
+    /// Empty if no columns are declared unique. Only SQLite lets a primary key hold NULL.
+    pub key: Vec<String>,
+    pub row_id: Option<Arc<dyn RowId>>,
+    /// Differs whenever the definition does.
+    pub stamp: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum RelationKind {
+    Table,
+    /// A table whose rows lie in other tables, which can be attached to it whole.
+    Parent,
+    /// Anything whose rows are computed or come from elsewhere.
+    View,
+}
+
+#[derive(Debug)]
+pub(crate) struct StoredColumn {
+    pub name: String,
+    /// As in `t."name"`.
+    pub sql: String,
+    /// The type, as the database spells it.
+    pub declared: String,
+    /// What to select for its value.
+    pub read: String,
+    pub data_type: DataType,
+    pub nullable: bool,
+    /// Whether a B-tree begins with it.
+    pub indexed: bool,
+    pub operand: Operand,
+    pub shape: Option<StoredShape>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct StoredShape {
+    pub encoding: Encoding,
+    /// `None` if rows carry their own.
+    pub srid: Option<Srid>,
+    pub shape_type: ShapeType,
+    pub header: Option<Header>,
+    /// A read by boxes applies them all.
+    pub filters: Vec<Arc<dyn BoxFilter>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Encoding {
+    /// Two columns of numbers.
+    Xy,
+    /// WKB or EWKB, in bytes or in hexadecimal text.
+    Wkb,
+    Wkt,
+    /// A database's own format. The function appends it as EWKB, given the column's SRID.
+    Native(fn(&[u8], Srid, &mut Vec<u8>) -> Result<()>),
+}
+
+/// SQL for what the database knows of a shape without loading it.
+#[derive(Clone, Debug)]
+pub(crate) struct Header {
+    /// The EWKB of a small shape with the same box, rounded outward.
+    pub outline: String,
+    pub size: String,
+}
+
+/// The type that a column declares for its shapes, in upper case and without Z or M.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ShapeType(usize);
+
+impl ShapeType {
+    /// By their codes in WKB.
+    const NAMES: [&str; 8] = [
+        "GEOMETRY",
+        "POINT",
+        "LINESTRING",
+        "POLYGON",
+        "MULTIPOINT",
+        "MULTILINESTRING",
+        "MULTIPOLYGON",
+        "GEOMETRYCOLLECTION",
+    ];
+    pub(crate) const ANY: Self = Self(0);
+    pub(crate) const POINT: Self = Self(1);
+
+    pub(crate) fn parse(name: &str) -> Option<Self> {
+        let name = name.to_ascii_uppercase();
+        let name = name.trim_end_matches(['Z', 'M', ' ']);
+        Self::NAMES
+            .iter()
+            .position(|known| *known == name)
+            .map(Self)
+    }
+
+    /// Curves and surfaces count as anything, and are refused row by row.
+    pub(crate) fn from_code(code: u32) -> Self {
+        Self(if code < 8 { code as usize } else { 0 })
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES[self.0]
+    }
+
+    pub(crate) fn dimension(self) -> Option<Dimension> {
+        match self.0 {
+            1 | 4 => Some(Dimension::Point),
+            2 | 5 => Some(Dimension::Line),
+            3 | 6 => Some(Dimension::Area),
+            _ => None,
+        }
+    }
+
+    /// Whether what the planner concludes from this type holds for a shape of that one. Files
+    /// often mix polygons and multipolygons, which does no harm.
+    pub(crate) fn admits(self, shape: Self) -> bool {
+        self == shape
+            || self != Self::POINT
+                && self
+                    .dimension()
+                    .is_none_or(|own| shape.dimension() == Some(own))
+    }
+}
+
+/// Names each row of a table by a number that holds within a snapshot.
+pub(crate) trait RowId: Debug + Send + Sync {
+    fn fields(&self) -> Vec<String>;
+
+    /// Of a row that begins with the [`fields`](Self::fields).
+    fn oid(&self, row: &dyn Row) -> Result<Oid>;
+
+    fn narrow(&self, oids: &[Oid], select: &mut Select);
+
+    /// The most oids for one statement.
+    fn oids_at_once(&self, with_shapes: bool) -> usize;
+
+    /// Conditions that cut a scan into stretches which can run side by side, or none.
+    fn stretches(&self, _with_shapes: bool) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+/// Lets the database skip rows by their boxes.
+pub(crate) trait BoxFilter: Debug + Send + Sync {
+    /// Whether it spares the database a scan.
+    fn is_index(&self) -> bool;
+
+    /// Keeps at least the rows of [`Access::Boxes`](super::Access::Boxes). There is a box, and none is empty.
+    fn narrow(
+        &self,
+        boxes: &[Bbox],
+        within: bool,
+        select: &mut Select,
+        connection: &mut dyn Connection,
+    ) -> Result<()>;
+
+    fn near_search(&self) -> Option<&dyn NearSearch> {
+        None
+    }
+}
+
+pub(crate) trait NearSearch {
+    /// Keeps, of the rows that `select` has so far, those of [`Access::Near`](super::Access::Near).
+    fn narrow_to_near(&self, points: &[(f64, f64)], count: u32, select: &mut Select);
+}

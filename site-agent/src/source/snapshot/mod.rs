@@ -1,0 +1,144 @@
+//! One moment of a database, read by several readers at once.
+//!
+//! A read becomes a [`task`] of one or more parts, each of which is a statement. The parts wait in a
+//! [`queue`] for a [`lane`]: a thread with a connection. The first lane owns the transaction, and
+//! where the database can share its snapshot, helpers join it. Batches reach the reader through a
+//! [`pipe`], which spills to disk rather than let a half-read reading hold up another.
+
+mod held;
+mod lane;
+mod pipe;
+mod queue;
+mod record;
+mod scratch;
+mod task;
+
+use std::sync::Arc;
+
+use arrow::util::display::array_value_to_string;
+use async_trait::async_trait;
+use futures::StreamExt;
+use geofed_shared::protocol::Oid;
+use geofed_shared::{Error, ErrorKind};
+use itertools::Itertools;
+use tokio::runtime::Handle;
+
+use pipe::{Fault, Inlet};
+use queue::Queue;
+pub(crate) use record::Record;
+pub(crate) use scratch::Scratch;
+
+use super::pool::Pool;
+use super::{Access, Definition, Read, Reading, Snapshot, Wanted};
+
+/// Readings hold a clone, so the transaction ends with the last of them.
+#[derive(Clone)]
+pub(super) struct Moment(Arc<Open>);
+
+struct Open(Arc<Queue>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+impl Moment {
+    pub(super) fn new(pool: Arc<Pool>, runtime: Handle) -> Self {
+        Self(Arc::new(Open(Arc::new(Queue::new(pool, runtime)))))
+    }
+
+    fn queue(&self) -> &Arc<Queue> {
+        &self.0.0
+    }
+
+    /// Says in which table and row the fault lies.
+    async fn locate(&self, read: &Read, Fault { error, mut culprit }: Fault) -> Error {
+        let table = &read.table.table.name;
+        if error.kind == ErrorKind::BadData && !read.wanted.contains(&Wanted::Oid) {
+            // Reads do not pay for oids that they do not want, so look for the row once more.
+            let mut again = read.clone();
+            again.wanted.push(Wanted::Oid);
+            culprit = first_fault(self.queue().submit(Arc::new(again)))
+                .await
+                .and_then(|fault| fault.culprit);
+        }
+        match culprit {
+            Some(oid) => error.context(format_args!(
+                "table {table}, row {}",
+                self.key_of(&read.table, oid).await
+            )),
+            None => error.context(format_args!("table {table}")),
+        }
+    }
+}
+
+async fn first_fault(mut inlet: Inlet) -> Option<Fault> {
+    loop {
+        if let Err(fault) = inlet.next().await? {
+            return Some(fault);
+        }
+    }
+}
+
+#[async_trait]
+impl Snapshot for Moment {
+    fn read(&self, read: Read) -> Reading {
+        let read = Arc::new(read);
+        let inlet = self.queue().submit(Arc::clone(&read));
+        let batches = futures::stream::try_unfold(
+            (self.clone(), read, inlet),
+            |(moment, read, mut inlet)| async move {
+                match inlet.next().await.transpose() {
+                    Ok(batch) => Ok(batch.map(|batch| (batch, (moment, read, inlet)))),
+                    Err(fault) => {
+                        drop(inlet);
+                        Err(moment.locate(&read, fault).await)
+                    }
+                }
+            },
+        );
+        batches.boxed()
+    }
+
+    async fn key_of(&self, table: &Arc<Definition>, oid: Oid) -> String {
+        // Without a key, the first attribute is the best clue.
+        let attributes = table
+            .table
+            .columns
+            .iter()
+            .filter(|column| column.shape.is_none());
+        let names = match table.relation.key.as_slice() {
+            [] => attributes
+                .map(|column| column.name.clone())
+                .take(1)
+                .collect(),
+            key => key.to_vec(),
+        };
+        let read = Read {
+            table: Arc::clone(table),
+            access: Access::Oids(vec![oid]),
+            conjuncts: Vec::new(),
+            wanted: names.iter().cloned().map(Wanted::Column).collect(),
+            limit: None,
+        };
+        match self.queue().submit(Arc::new(read)).next().await {
+            Some(Ok(row)) if !names.is_empty() => {
+                let values = row
+                    .columns()
+                    .iter()
+                    .map(|column| array_value_to_string(column, 0).unwrap_or_default());
+                names
+                    .iter()
+                    .zip(values)
+                    .map(|(name, value)| format!("{name} = {value:.80}"))
+                    .join(", ")
+            }
+            _ => "without a key".into(),
+        }
+    }
+
+    fn take_statements(&self) -> Vec<String> {
+        self.queue().take_statements()
+    }
+}
