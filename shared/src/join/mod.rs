@@ -5,12 +5,14 @@
 //! at its first error. An empty box matches nothing.
 
 mod buckets;
+mod grid;
 mod hash;
 mod merge;
 mod slot_index;
 mod tree;
 
 pub use buckets::Spilled;
+pub use grid::BoxGrid;
 pub use hash::hash_join;
 pub use merge::merge_boxes;
 pub use slot_index::slot_index_join;
