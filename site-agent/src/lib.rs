@@ -1,1 +1,117 @@
-//! The site agent.
+//! The agent of a site: it fronts one custodian's database, and enforces their policy.
+//!
+//! A stream arrives at the `service`, which finds the caller's rule in the `policy`. Each request
+//! becomes a `query`: a pipeline that reads from a snapshot of the `source`, and does all exact work
+//! itself through `evaluate`. Meanwhile `statistics` samples the tables for the planner.
+//!
+//! This library exists for the two binaries. The stable interfaces are the protos, the flags and
+//! the config files.
+
+mod catalog;
+mod compute;
+mod config;
+mod evaluate;
+mod memory;
+mod policy;
+mod quadtree;
+mod query;
+mod service;
+mod source;
+mod statistics;
+
+use std::sync::Arc;
+
+use geofed_shared::Result;
+use geofed_shared::protocol::v1::site_service_server::{SERVICE_NAME, SiteServiceServer};
+use geofed_shared::protocol::{FILE_DESCRIPTOR_SET, MAX_MESSAGE_BYTES};
+use geofed_shared::serving::{Admission, Reloading, Services};
+use tonic::service::Routes;
+
+use crate::catalog::CatalogCache;
+pub use crate::config::Config;
+use crate::config::Limits;
+use crate::memory::Budget;
+use crate::policy::Policy;
+pub use crate::quadtree::IndexCommand;
+use crate::service::Occupancy;
+use crate::source::Source;
+use crate::statistics::Sampler;
+
+#[derive(Clone)]
+pub struct Agent(Arc<Site>);
+
+/// All that outlives a query.
+struct Site {
+    source: Arc<dyn Source>,
+    catalog: CatalogCache,
+    sampler: Arc<Sampler>,
+    policy: Reloading<Policy>,
+    occupancy: Occupancy,
+    limits: Limits,
+    memory: Arc<Budget>,
+}
+
+impl Agent {
+    /// An agent with no policy, for the database at a URL or the file at a path.
+    pub async fn open(source: &str) -> Result<Self> {
+        Self::new(&Config {
+            source: Some(source.into()),
+            ..Config::default()
+        })
+        .await
+    }
+
+    /// A database server is not contacted until it is needed.
+    pub async fn new(config: &Config) -> Result<Self> {
+        let policy = Reloading::new(
+            config.policy.iter().cloned().collect(),
+            |texts| match texts {
+                [text] => Policy::parse(text),
+                _ => Ok(Policy::open()),
+            },
+        )?;
+        let source = source::open(&config.location()?, &config.tables).await?;
+        let memory = Budget::new("limits.memory", config.limits.memory);
+        Ok(Self(Arc::new(Site {
+            catalog: CatalogCache::new(Arc::clone(&source)),
+            sampler: Arc::new(Sampler::new(Arc::clone(&source), Arc::clone(&memory))),
+            source,
+            policy,
+            occupancy: Occupancy::default(),
+            limits: config.limits,
+            memory,
+        })))
+    }
+
+    /// Reads the source's catalog, and logs what it holds.
+    pub async fn check(&self) -> Result<()> {
+        let catalog = self.0.catalog.fresh().await?;
+        for (table, reason) in &catalog.unreadable {
+            tracing::warn!(%table, reason, "cannot be served");
+        }
+        tracing::info!(tables = catalog.tables.len(), "source opened");
+        Ok(())
+    }
+
+    pub fn services(self) -> Services {
+        let Limits {
+            concurrent_queries,
+            queued_queries,
+            queue_timeout,
+            ..
+        } = self.0.limits;
+        Services {
+            routes: Routes::new(
+                SiteServiceServer::new(self).max_decoding_message_size(MAX_MESSAGE_BYTES),
+            ),
+            names: &[SERVICE_NAME],
+            descriptors: FILE_DESCRIPTOR_SET,
+            admission: Admission {
+                methods: &["/geofed.v1.SiteService/Session"],
+                concurrent: concurrent_queries,
+                queued: queued_queries,
+                queue_timeout,
+            },
+        }
+    }
+}

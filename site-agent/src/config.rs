@@ -1,0 +1,99 @@
+//! The agent's config file.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use geofed_shared::serving::{read_text, read_toml};
+use geofed_shared::{Error, Result};
+use serde::Deserialize;
+
+use crate::source::TablesConfig;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// A database's URL, or a file's path.
+    pub source: Option<String>,
+    /// A file that holds the source, so that its password can be kept apart.
+    pub source_file: Option<PathBuf>,
+    /// Without one, every caller that gets in sees everything.
+    pub policy: Option<PathBuf>,
+    pub(crate) limits: Limits,
+    pub(crate) tables: TablesConfig,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Limits {
+    pub concurrent_queries: usize,
+    pub queued_queries: usize,
+    #[serde(with = "humantime_serde")]
+    pub queue_timeout: Duration,
+    #[serde(with = "humantime_serde")]
+    pub query_timeout: Duration,
+    pub query_memory: ByteSize,
+    pub memory: ByteSize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            concurrent_queries: 32,
+            queued_queries: 256,
+            queue_timeout: Duration::from_secs(30),
+            query_timeout: Duration::from_secs(3600),
+            query_memory: ByteSize::mib(512),
+            memory: ByteSize::gib(1),
+        }
+    }
+}
+
+impl Config {
+    /// Paths in the file are taken from its folder.
+    pub fn read(path: &Path) -> Result<Self> {
+        let mut config: Self = read_toml(path)?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+        for file in [&mut config.source_file, &mut config.policy]
+            .into_iter()
+            .flatten()
+        {
+            *file = folder.join(&file);
+        }
+        if let Some(file) = config
+            .source
+            .as_mut()
+            .filter(|source| !source.contains("://"))
+        {
+            *file = folder.join(&file).to_string_lossy().into_owned();
+        }
+        let problem = match &config {
+            Self {
+                source: Some(_),
+                source_file: Some(_),
+                ..
+            } => "give `source` or `source_file`, not both",
+            Self {
+                limits:
+                    Limits {
+                        concurrent_queries: 0,
+                        ..
+                    },
+                ..
+            } => "`limits.concurrent_queries` must be at least 1",
+            _ => return Ok(config),
+        };
+        Err(Error::invalid(problem).context(path.display()))
+    }
+
+    /// The database's URL, or the file's path.
+    pub fn location(&self) -> Result<String> {
+        match (&self.source_file, &self.source) {
+            (Some(file), _) => Ok(read_text(file)?.trim().to_owned()),
+            (None, Some(source)) => Ok(source.clone()),
+            (None, None) => Err(Error::invalid(
+                "there is no source: pass --source with a database's URL or a file's path",
+            )),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Evaluates the protocol's expressions on batches of tuples.
+//!
+//! An expression is first checked by a [`Scope`]. After that, evaluating it fails only on a value.
+
+mod compare;
+mod rows;
+mod scope;
+mod shapes;
+mod slices;
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StringArray, UInt32Array};
+use arrow::compute::kernels::comparison::{ilike, like};
+use arrow::compute::{is_null, not, take};
+use arrow::datatypes::DataType;
+use geofed_shared::geometry::boxes_to_array;
+use geofed_shared::protocol::Expr;
+use geofed_shared::{Error, Result};
+use rayon::prelude::*;
+
+pub(crate) use compare::{common_type, comparable, convert, row_keys};
+pub(crate) use rows::{Block, Rows, add_leaves, array_bytes};
+pub(crate) use scope::Scope;
+pub(crate) use shapes::Shapes;
+pub(crate) use slices::slices;
+
+/// Tests on shapes that one core takes at a time. Fewer balance better, and cost more to hand out.
+const TESTS_AT_ONCE: usize = 16;
+
+/// A value for each tuple.
+pub(crate) fn evaluate(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
+    let array = values(expr, rows)?;
+    if array.len() == rows.len() {
+        return Ok(array);
+    }
+    Ok(take(&array, &UInt32Array::from(vec![0; rows.len()]), None)?)
+}
+
+/// The tuples for which all the conditions are true.
+pub(crate) fn keep(rows: Rows, conditions: &[Expr]) -> Result<Rows> {
+    if conditions.is_empty() {
+        return Ok(rows);
+    }
+    let passes = passing(&rows, conditions)?;
+    Ok(rows.retain(|tuple| passes[tuple]))
+}
+
+/// For each tuple, whether all the conditions are true. Each sees only the tuples that passed the
+/// ones before it.
+pub(crate) fn passing(rows: &Rows, conditions: &[Expr]) -> Result<Vec<bool>> {
+    let mut passes = vec![true; rows.len()];
+    for condition in conditions {
+        let left = rows.clone().retain(|tuple| passes[tuple]);
+        let mut open = passes.iter_mut().filter(|passes| **passes);
+        for range in slices(&left, [condition])? {
+            for (value, passes) in truth(condition, &left.slice(range))?.iter().zip(&mut open) {
+                *passes = value == Some(true);
+            }
+        }
+    }
+    Ok(passes)
+}
+
+fn truth(expr: &Expr, rows: &Rows) -> Result<BooleanArray> {
+    Ok(convert(&evaluate(expr, rows)?, &DataType::Boolean)?
+        .as_boolean()
+        .clone())
+}
+
+/// A value for each tuple, or one for them all.
+fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
+    match rows.stored(expr) {
+        Some((array, None)) => return Ok(Arc::clone(array)),
+        Some((array, Some(picks))) => return Ok(take(array, picks, None)?),
+        None => {}
+    }
+    if let Some((distinct, positions)) = rows.distinct([expr]) {
+        return Ok(take(&evaluate(expr, &distinct)?, &positions, None)?);
+    }
+    let tuples = || (0..rows.len()).into_par_iter().with_min_len(TESTS_AT_ONCE);
+    Ok(match expr {
+        Expr::Column { .. } | Expr::Oid(_) => {
+            return Err(Error::internal(format_args!("{expr} was not read")));
+        }
+        Expr::Literal(value) => value.to_array(),
+        Expr::Compare(comparison, left, right) => Arc::new(compare::compare(
+            *comparison,
+            &values(left, rows)?,
+            &values(right, rows)?,
+        )?),
+        Expr::In(value, list) => Arc::new(compare::among(&values(value, rows)?, list)?),
+        Expr::Like {
+            value,
+            pattern,
+            ignore_case,
+        } => {
+            let text = convert(&values(value, rows)?, &DataType::Utf8)?;
+            let kernel = if *ignore_case { ilike } else { like };
+            Arc::new(kernel(&text, &StringArray::new_scalar(pattern)).map_err(Error::invalid)?)
+        }
+        Expr::IsNull(value) => Arc::new(is_null(&values(value, rows)?)?),
+        Expr::Not(value) => Arc::new(not(&truth(value, rows)?)?),
+        Expr::And(terms) => Arc::new(connect(terms, false, rows)?),
+        Expr::Or(terms) => Arc::new(connect(terms, true, rows)?),
+        Expr::Function(name, arguments) => {
+            let arguments: Vec<_> = arguments
+                .iter()
+                .map(|argument| values(argument, rows))
+                .collect::<Result<_>>()?;
+            scope::function(name)?.call(&arguments, rows.len())?
+        }
+        Expr::Relate(predicate, a, b) => {
+            let (a, b) = (Shapes::of(a, rows)?, Shapes::of(b, rows)?);
+            let (a, b) = (a.reader()?, b.reader()?);
+            let holds = tuples().map(|tuple| match (a.get(tuple)?, b.get(tuple)?) {
+                (Some(a), Some(b)) => predicate.holds(&a, &b).map(Some),
+                _ => Ok(None),
+            });
+            Arc::new(BooleanArray::from(holds.collect::<Result<Vec<_>>>()?))
+        }
+        Expr::Bbox(shape) => {
+            let shapes = Shapes::of(shape, rows)?;
+            let shapes = shapes.reader()?;
+            boxes_to_array(
+                (0..rows.len())
+                    .map(|tuple| shapes.bbox(tuple))
+                    .collect::<Result<Vec<_>>>()?,
+            )
+        }
+        Expr::InnerBox(shape) => {
+            let shapes = Shapes::of(shape, rows)?;
+            let shapes = shapes.reader()?;
+            let boxes = tuples().map(|tuple| Ok(shapes.get(tuple)?.map(|shape| shape.inner_box())));
+            boxes_to_array(boxes.collect::<Result<Vec<_>>>()?)
+        }
+        Expr::Size(shape) => {
+            let shapes = Shapes::of(shape, rows)?;
+            let shapes = shapes.reader()?;
+            let size = |tuple| {
+                shapes
+                    .bytes(tuple)
+                    .map(|bytes| u32::try_from(bytes.len()).unwrap_or(u32::MAX))
+            };
+            Arc::new((0..rows.len()).map(size).collect::<UInt32Array>())
+        }
+    })
+}
+
+/// AND or OR, by the value that decides it. A term is not evaluated for a tuple that is decided,
+/// so an earlier term can guard a later one from a value that it would fail on.
+fn connect(terms: &[Expr], decisive: bool, rows: &Rows) -> Result<BooleanArray> {
+    let mut results = vec![Some(!decisive); rows.len()];
+    let mut open: Vec<u32> = (0..rows.len() as u32).collect();
+    for term in terms {
+        let undecided = if open.len() == rows.len() {
+            rows.clone()
+        } else {
+            rows.pick(open.clone())
+        };
+        for (&tuple, value) in open.iter().zip(&truth(term, &undecided)?) {
+            if value != Some(!decisive) {
+                results[tuple as usize] = value;
+            }
+        }
+        open.retain(|&tuple| results[tuple as usize] != Some(decisive));
+    }
+    Ok(results.into())
+}

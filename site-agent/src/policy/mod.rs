@@ -1,0 +1,199 @@
+//! The custodian's policy: who gets what.
+//!
+//! A stream takes the first [`Rule`] that matches its caller, and keeps it to its end. The rule
+//! turns each table into the [`View`] that the caller has of it, and requests are checked against
+//! views alone, so what is hidden cannot even be named. [`release`] then checks what an output
+//! would tell of shapes that must stay.
+
+mod condition;
+mod mask;
+pub(crate) mod release;
+mod table_rule;
+mod view;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use geofed_shared::protocol::TableName;
+use geofed_shared::serving::{nearest, parse_toml};
+use geofed_shared::{Error, Result};
+use serde::Deserialize;
+
+pub(crate) use mask::OidMask;
+use table_rule::TableRule;
+pub(crate) use view::View;
+
+use crate::source::Catalog;
+
+/// The entry for the tables that a rule does not name.
+const OTHERS: &str = "*";
+
+pub(crate) struct Policy {
+    rules: Vec<Arc<Rule>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Caller {
+    /// The name on its token or certificate.
+    pub coordinator: Option<String>,
+    /// Whom the coordinator vouches for.
+    pub analyst: Option<String>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Rule {
+    coordinators: Option<Vec<String>>,
+    analysts: Option<Vec<String>>,
+    pub max_rows: Option<u64>,
+    pub max_bytes: Option<ByteSize>,
+    #[serde(with = "humantime_serde")]
+    pub max_time: Option<Duration>,
+    pub max_concurrent_queries: Option<usize>,
+    tables: BTreeMap<String, TableRule>,
+}
+
+impl Policy {
+    /// Shows everything to everybody.
+    pub(crate) fn open() -> Self {
+        let tables = [(OTHERS.to_owned(), TableRule::default())].into();
+        Self {
+            rules: vec![Arc::new(Rule {
+                tables,
+                ..Rule::default()
+            })],
+        }
+    }
+
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct File {
+            #[serde(default)]
+            rule: Vec<Rule>,
+        }
+        let file: File = parse_toml(text)?;
+        Ok(Self {
+            rules: file.rule.into_iter().map(Arc::new).collect(),
+        })
+    }
+
+    pub(crate) fn rule_for(&self, caller: &Caller) -> Result<Arc<Rule>> {
+        let admits = |names: &Option<Vec<String>>, name: &Option<String>| {
+            names
+                .as_ref()
+                .is_none_or(|names| name.as_ref().is_some_and(|name| names.contains(name)))
+        };
+        let matches = |rule: &&Arc<Rule>| {
+            admits(&rule.coordinators, &caller.coordinator)
+                && admits(&rule.analysts, &caller.analyst)
+        };
+        self.rules.iter().find(matches).cloned().ok_or_else(|| {
+            let [coordinator, analyst] = [&caller.coordinator, &caller.analyst].map(|name| name.as_deref().unwrap_or("(none)"));
+            Error::denied(format_args!("the custodian's policy has no rule for coordinator {coordinator} and analyst {analyst}"))
+        })
+    }
+}
+
+impl Rule {
+    /// Tells it from other rules, and stays the same when the file is reloaded.
+    pub(crate) fn audience(&self) -> String {
+        format!("{:?}", (&self.coordinators, &self.analysts))
+    }
+
+    /// The entry that shows a table, if one does.
+    pub(crate) fn shows(&self, table: &TableName, catalog: &Catalog) -> Option<&TableRule> {
+        let spellings = |table: &TableName| {
+            let schema = table.schema.as_ref().or(catalog.default_schema.as_ref());
+            schema
+                .map(|schema| format!("{schema}.{}", table.name))
+                .into_iter()
+                .chain([table.to_string()])
+        };
+        let named = spellings(table).find_map(|name| self.tables.get(&name));
+        // A slip in a table's name must not hand that table to the laxer entry for all others.
+        let is_slip = |entry: &String| {
+            let mut known = catalog
+                .tables
+                .iter()
+                .map(|table| &table.table.name)
+                .chain(catalog.unreadable.iter().map(|(name, _)| name));
+            let resembles = |name: String| nearest(entry, [name.as_str()]).is_some();
+            entry != OTHERS
+                && spellings(table).chain([table.name.clone()]).any(resembles)
+                && !known.any(|table| spellings(table).any(|name| name == *entry))
+        };
+        let entry = named.or_else(|| {
+            self.tables
+                .get(OTHERS)
+                .filter(|_| !self.tables.keys().any(is_slip))
+        });
+        entry.filter(|entry| !entry.hidden)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_rule_that_matches_applies() {
+        let policy = Policy::parse(
+            "version = 1
+             [[rule]]
+             coordinators = ['state']
+             analysts = ['ann']
+             max_rows = 1
+             [[rule]]
+             analysts = ['bob']
+             max_rows = 2
+             [[rule]]
+             coordinators = ['state']
+             max_rows = 3",
+        )
+        .unwrap();
+        for (coordinator, analyst, expected) in [
+            (Some("state"), Some("ann"), Some(1)),
+            (Some("state"), Some("bob"), Some(2)),
+            (None, Some("bob"), Some(2)),
+            (Some("state"), None, Some(3)),
+            (Some("city"), Some("ann"), None),
+            (None, None, None),
+        ] {
+            let caller = Caller {
+                coordinator: coordinator.map(Into::into),
+                analyst: analyst.map(Into::into),
+            };
+            assert_eq!(
+                policy.rule_for(&caller).ok().and_then(|rule| rule.max_rows),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn an_entry_that_makes_no_sense_is_refused() {
+        for (entry, cause) in [
+            ("shapes = 'nowhere'", "needs a `grid`"),
+            ("shapes = 'nowhere'\ngrid = -1", "needs a `grid`"),
+            ("grid = 5", "`grid` goes with"),
+            (
+                "shapes = 'coordinator'\ngrid = 1\nfunctions = ['st_area']",
+                "`functions` goes with",
+            ),
+            (
+                "shapes = 'nowhere'\ngrid = 1\nfunctions = ['st_aera']",
+                "did you mean st_area?",
+            ),
+            ("hide_colums = ['a']", "did you mean `hide_columns`?"),
+            ("rows = 'a = '", "expected a value"),
+        ] {
+            let error = Policy::parse(&format!("version = 1\n[[rule]]\n[rule.tables.t]\n{entry}"))
+                .err()
+                .unwrap();
+            assert!(error.message.contains(cause), "{error}");
+        }
+    }
+}

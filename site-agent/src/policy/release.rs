@@ -1,0 +1,101 @@
+//! Checks that an output tells no more of a table's shapes than their level allows.
+//!
+//! At the level `nowhere` a shape may be tested in any way, for matches may leave. A value leaves
+//! only if it is a truth value, the snapped box, the rounded size, or a listed function of the
+//! shape itself. Other functions on the way could smuggle a coordinate into an area or a length.
+
+use arrow::datatypes::DataType;
+use geofed_shared::geometry::{Bbox, Srid};
+use geofed_shared::protocol::{Aggregate, Expr, Output, Travel, Value};
+use geofed_shared::{Error, Result};
+
+use super::View;
+use crate::evaluate::Scope;
+
+/// They give the same shape in other coordinates, and may stand between it and a listed function.
+const CONVERSIONS: &[&str] = &["geography", "geometry", "st_setsrid", "st_transform"];
+
+/// `tables` has an entry for each input, which is `None` for shipped probes.
+pub(crate) fn check(output: &mut Output, tables: &[Option<&View>], scope: Scope) -> Result<()> {
+    let measured = output
+        .aggregates
+        .iter_mut()
+        .flatten()
+        .filter_map(|aggregate| match aggregate {
+            Aggregate::CountRows | Aggregate::Count(_) => None,
+            Aggregate::Sum(value) | Aggregate::Min(value) | Aggregate::Max(value) => Some(value),
+        });
+    for value in output.columns.iter_mut().chain(measured) {
+        for (view, input) in tables.iter().zip(0..) {
+            let Some(View { table, .. }) = view else {
+                continue;
+            };
+            let Travel::Nowhere { functions, .. } = &table.travel else {
+                continue;
+            };
+            let secret = Secret {
+                input,
+                functions,
+                scope,
+            };
+            if matches!(value, Expr::InnerBox(shape) if secret.is_shape(shape)) {
+                *value = Expr::InnerBox(Box::new(Expr::Literal(Value::Geometry(
+                    Bbox::EMPTY.to_ewkb(Srid::UNKNOWN),
+                ))));
+            }
+            if !secret.may_leave(value) {
+                let listed = if functions.is_empty() {
+                    String::new()
+                } else {
+                    format!(", {}", functions.join(", "))
+                };
+                return Err(Error::denied(format_args!(
+                    "table {}: the custodian's policy keeps its shapes at the site, and {value} would reveal them; \
+                     it releases only matches, snapped boxes{listed}",
+                    table.name
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The shapes of one input.
+struct Secret<'a> {
+    input: u32,
+    functions: &'a [String],
+    scope: Scope<'a>,
+}
+
+impl Secret<'_> {
+    fn is_column(&self, expr: &Expr) -> bool {
+        matches!(expr, Expr::Column { input, name }
+            if *input == self.input && self.scope.column(*input, name).is_ok_and(|column| column.shape.is_some()))
+    }
+
+    fn is_shape(&self, expr: &Expr) -> bool {
+        match expr {
+            Expr::Function(name, arguments) if CONVERSIONS.contains(&name.as_str()) => {
+                arguments.split_first().is_some_and(|(shape, rest)| {
+                    self.is_shape(shape) && rest.iter().all(|other| self.may_leave(other))
+                })
+            }
+            other => self.is_column(other),
+        }
+    }
+
+    fn may_leave(&self, expr: &Expr) -> bool {
+        match expr {
+            Expr::Column { .. } => !self.is_column(expr),
+            Expr::Bbox(shape) | Expr::Size(shape) if self.is_column(shape) => true,
+            _ if self.scope.type_of(expr) == Ok(DataType::Boolean) => true,
+            Expr::Function(name, arguments) if self.functions.contains(name) => arguments
+                .iter()
+                .all(|argument| self.is_shape(argument) || self.may_leave(argument)),
+            _ => expr
+                .operands()
+                .into_iter()
+                .all(|operand| self.may_leave(operand)),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What a rule says about one table.
+
+use geofed_shared::function;
+use geofed_shared::protocol::Travel;
+use geofed_shared::serving::suggestion;
+use serde::Deserialize;
+
+use super::condition;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(try_from = "Keys")]
+pub(crate) struct TableRule {
+    pub(super) hidden: bool,
+    /// `None` shows them all.
+    pub(super) columns: Option<Vec<String>>,
+    pub(super) hide_columns: Vec<String>,
+    pub(super) rows: Option<String>,
+    pub(super) travel: Travel,
+    pub(super) keep_at_coordinator: Vec<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Keys {
+    hidden: bool,
+    columns: Option<Vec<String>>,
+    hide_columns: Vec<String>,
+    rows: Option<String>,
+    shapes: Level,
+    grid: Option<f64>,
+    functions: Option<Vec<String>>,
+    keep_at_coordinator: Vec<String>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Level {
+    #[default]
+    Anywhere,
+    Coordinator,
+    Nowhere,
+}
+
+impl TryFrom<Keys> for TableRule {
+    type Error = String;
+
+    fn try_from(keys: Keys) -> Result<Self, String> {
+        let Keys {
+            hidden,
+            columns,
+            hide_columns,
+            rows,
+            shapes,
+            grid,
+            functions,
+            keep_at_coordinator,
+        } = keys;
+        let positive = grid.filter(|grid| grid.is_finite() && *grid > 0.0);
+        let positive = positive.ok_or("this level of `shapes` needs a `grid`: a positive length in the units of the table's CRS");
+        let travel = match (shapes, functions) {
+            (Level::Nowhere, functions) => {
+                let functions = functions
+                    .into_iter()
+                    .flatten()
+                    .map(|name| known_function(&name));
+                Travel::Nowhere {
+                    grid: positive?,
+                    functions: functions.collect::<Result<_, _>>()?,
+                }
+            }
+            (_, Some(_)) => return Err("`functions` goes with `shapes = \"nowhere\"`".into()),
+            (Level::Coordinator, None) => Travel::Coordinator { grid: positive? },
+            (Level::Anywhere, None) if grid.is_some() => {
+                return Err("`grid` goes with `shapes = \"coordinator\"` or `\"nowhere\"`".into());
+            }
+            (Level::Anywhere, None) => Travel::Anywhere,
+        };
+        if let Some(text) = &rows {
+            condition::parse(text, None).map_err(|error| format!("`rows`: {error}"))?;
+        }
+        Ok(Self {
+            hidden,
+            columns,
+            hide_columns,
+            rows,
+            travel,
+            keep_at_coordinator,
+        })
+    }
+}
+
+fn known_function(name: &str) -> Result<String, String> {
+    let name = name.to_lowercase();
+    match function::find(&name) {
+        Some(_) => Ok(name),
+        None => Err(format!(
+            "there is no function {name}{}",
+            suggestion(&name, function::all().iter().map(|function| function.name))
+        )),
+    }
+}

@@ -1,0 +1,349 @@
+//! The k nearest rows of each tuple, exactly.
+//!
+//! Any k rows that pass the conditions bound the distance of the nearest k. So a first read looks
+//! for some rows near each probe, and a second reads all that lie within the bounds. A probe for
+//! which no k rows turn up is answered by a scan.
+
+use std::sync::Arc;
+
+use futures::TryFutureExt;
+use futures::stream::{self, StreamExt, TryStreamExt};
+use geofed_shared::Result;
+use geofed_shared::geometry::{Bbox, BoxRelation, Space, Srid};
+use geofed_shared::join::BoxTree;
+use geofed_shared::protocol::Expr;
+use rayon::prelude::*;
+
+use super::Join;
+use super::shapes::locate;
+use crate::compute;
+use crate::evaluate::Scope;
+use crate::evaluate::{Rows, Shapes};
+use crate::query::focus::Focus;
+use crate::query::pull_back::pull_back;
+use crate::query::{Context, Tuples, count};
+use crate::source::Access;
+
+/// How often the first read is tried, and how much wider each try looks than the one before.
+const ROUNDS: u32 = 5;
+const WIDENING: u32 = 8;
+
+/// Where no index finds near rows, the first try looks this far: in metres on the sphere, and in
+/// the plane as a share of the probe's coordinates, which are all that tells the scale.
+const FIRST_METRES: f64 = 500.0;
+const FIRST_SHARE: f64 = 1e-4;
+
+/// A bound on the sphere holds on the spheroid with this much room, and the other way round.
+const SURFACE_SLACK: f64 = 1.01;
+
+struct Search {
+    join: Arc<Join>,
+    context: Arc<Context>,
+    left: Rows,
+    probes: Shapes,
+    /// Empty for a probe from which every distance is NULL.
+    boxes: Vec<Bbox>,
+    srid: Option<Srid>,
+    k: usize,
+    exact: bool,
+}
+
+/// One tuple's search.
+struct Seeker {
+    tuple: u32,
+    /// No neighbour is further.
+    bound: f64,
+    /// Distances, with NULL as infinity, and positions among the rows kept. Nearest first.
+    best: Vec<(f64, u32)>,
+}
+
+/// The rows of one batch, indexed.
+struct Batch<'a> {
+    rows: &'a Rows,
+    shapes: Shapes,
+    tree: BoxTree,
+}
+
+pub(super) fn run(
+    join: Arc<Join>,
+    left: Rows,
+    k: u64,
+    exact: bool,
+    context: Arc<Context>,
+) -> Result<Tuples> {
+    let probes = Shapes::of(join.on.sides().0, &left)?;
+    let (boxes, srid) = locate(&join, &probes, left.len())?;
+    let boxes = boxes
+        .into_iter()
+        .map(|bbox| bbox.unwrap_or(Bbox::EMPTY))
+        .collect();
+    let k = k.min(u32::MAX.into()) as usize;
+    let search = Arc::new(Search {
+        join,
+        context,
+        left,
+        probes,
+        boxes,
+        srid,
+        k,
+        exact,
+    });
+    Ok(search
+        .answer()
+        .map_ok(|parts| stream::iter(parts).map(Ok))
+        .try_flatten_stream()
+        .boxed())
+}
+
+impl Search {
+    async fn answer(self: Arc<Self>) -> Result<Vec<Rows>> {
+        let tuples = (0..self.left.len() as u32).filter(|_| self.k > 0);
+        let seekers = tuples.map(|tuple| Seeker {
+            tuple,
+            bound: f64::INFINITY,
+            best: Vec::new(),
+        });
+        let (nowhere, mut open): (Vec<_>, Vec<_>) =
+            seekers.partition(|seeker| self.bbox(seeker).is_empty());
+        let mut bounded = Vec::new();
+        for round in 0..ROUNDS {
+            let Some(rows) = self.rows_near(&open, WIDENING.pow(round)) else {
+                break;
+            };
+            (open, _) = self.pass(open, rows).await?;
+            bounded.extend(open.extract_if(.., |seeker| seeker.bound.is_finite()));
+        }
+        let mut parts = Vec::new();
+        for (mut seekers, by_bound) in [(bounded, true), (open, false), (nowhere, false)] {
+            if !seekers.is_empty() {
+                seekers.iter_mut().for_each(|seeker| seeker.best.clear());
+                let focus = by_bound.then(|| self.focus(&seekers, |seeker| seeker.bound));
+                let (seekers, kept) = self
+                    .pass(seekers, self.join.scan.read(&self.context, focus))
+                    .await?;
+                let pairs = seekers
+                    .iter()
+                    .flat_map(|seeker| seeker.best.iter().map(|best| (seeker.tuple, best.1)));
+                let (tuples, rows) = pairs.unzip();
+                parts.extend(kept.map(|kept| self.left.pick(tuples).beside(kept.pick(rows))));
+            }
+        }
+        Ok(parts)
+    }
+
+    fn bbox(&self, seeker: &Seeker) -> &Bbox {
+        &self.boxes[seeker.tuple as usize]
+    }
+
+    fn window(&self, seeker: &Seeker, distance: f64) -> Bbox {
+        let space = self.probes.space();
+        self.bbox(seeker).reach(
+            if space == Space::Sphere {
+                distance * SURFACE_SLACK
+            } else {
+                distance
+            },
+            space,
+        )
+    }
+
+    fn focus(&self, seekers: &[Seeker], distance: impl Fn(&Seeker) -> f64) -> Arc<Focus> {
+        let windows = seekers
+            .iter()
+            .map(|seeker| self.window(seeker, distance(seeker)))
+            .collect();
+        Arc::new(Focus::new(
+            self.join.target.clone(),
+            windows,
+            BoxRelation::Intersects,
+            self.srid,
+        ))
+    }
+
+    /// Some rows near each probe, if there are probes and an index to find them by.
+    fn rows_near(&self, seekers: &[Seeker], effort: u32) -> Option<Tuples> {
+        let scan = &self.join.scan;
+        let table = &scan.view.definition;
+        let (column, _) = pull_back(
+            &self.join.target,
+            Vec::new(),
+            Scope(&[&table.table.columns]),
+        )?;
+        if seekers.is_empty() || scan.is_by_oid() || !table.table.column(column)?.indexed {
+            return None;
+        }
+        if matches!(self.join.target, Expr::Column { .. }) && table.finds_near(column) {
+            let points = seekers
+                .iter()
+                .map(|seeker| self.bbox(seeker).center())
+                .collect();
+            let access = Access::Near {
+                column: column.into(),
+                points,
+                count: (self.k as u32).saturating_mul(effort),
+            };
+            return Some(scan.read_by(&self.context, access, None));
+        }
+        let distance = |seeker: &Seeker| {
+            let (x, y) = self.bbox(seeker).center();
+            let first = if self.probes.space() == Space::Sphere {
+                FIRST_METRES
+            } else {
+                x.abs().max(y.abs()).max(1.0) * FIRST_SHARE
+            };
+            first * f64::from(effort)
+        };
+        Some(scan.read(&self.context, Some(self.focus(seekers, distance))))
+    }
+
+    /// Finds each seeker's nearest among these rows, and keeps the rows that some seeker names.
+    async fn pass(
+        self: &Arc<Self>,
+        mut seekers: Vec<Seeker>,
+        mut batches: Tuples,
+    ) -> Result<(Vec<Seeker>, Option<Rows>)> {
+        seekers.iter_mut().for_each(|seeker| seeker.best.clear());
+        let (mut kept, mut held) = (None::<Rows>, self.context.memory.another(0)?);
+        while let Some(rows) = batches.try_next().await? {
+            let search = Arc::clone(self);
+            let step = compute::spawn(move || {
+                search
+                    .visit(&mut seekers, kept, &rows)
+                    .map(|kept| (seekers, Some(kept)))
+            });
+            (seekers, kept) = step.await?;
+            let entries: usize = seekers
+                .iter()
+                .map(|seeker| size_of_val(&seeker.best[..]))
+                .sum();
+            held.resize(entries + kept.as_ref().map_or(0, Rows::bytes))?;
+            if !self.join.ties
+                && seekers
+                    .iter()
+                    .all(|seeker| self.bbox(seeker).is_empty() && seeker.best.len() == self.k)
+            {
+                break;
+            }
+        }
+        Ok((seekers, kept))
+    }
+
+    fn visit(&self, seekers: &mut [Seeker], kept: Option<Rows>, rows: &Rows) -> Result<Rows> {
+        let shapes = Shapes::of(&self.join.target, rows)?;
+        let reader = shapes.reader()?;
+        let boxes = (0..rows.len()).map(|row| Ok(reader.bbox(row)?.unwrap_or(Bbox::EMPTY)));
+        let tree = BoxTree::new(&boxes.collect::<Result<Vec<_>>>()?);
+        let (batch, offset) = (
+            Batch { rows, shapes, tree },
+            kept.as_ref().map_or(0, Rows::len),
+        );
+        let mut held = self.context.memory.another(0)?;
+        held.resize(
+            seekers
+                .len()
+                .saturating_mul(self.k.min(rows.len()) * size_of::<(f64, u32)>()),
+        )?;
+        seekers
+            .par_iter_mut()
+            .with_min_len(8)
+            .try_for_each(|seeker| {
+                let found = self.nearest_in(&batch, seeker)?;
+                seeker.best.extend(
+                    found
+                        .into_iter()
+                        .map(|(distance, row)| (distance, row + offset as u32)),
+                );
+                seeker.best.sort_by(|a, b| a.0.total_cmp(&b.0));
+                seeker.bound = seeker
+                    .best
+                    .get(self.k - 1)
+                    .map_or(seeker.bound, |last| last.0.min(seeker.bound));
+                let tied = if self.join.ties {
+                    seeker.best.partition_point(|best| best.0 <= seeker.bound)
+                } else {
+                    0
+                };
+                seeker.best.truncate(self.k.max(tied));
+                seeker.best.shrink_to_fit();
+                Ok::<_, geofed_shared::Error>(())
+            })?;
+
+        let mut named: Vec<_> = seekers
+            .iter()
+            .flat_map(|seeker| &seeker.best)
+            .map(|best| best.1)
+            .collect();
+        named.sort_unstable();
+        named.dedup();
+        for best in seekers.iter_mut().flat_map(|seeker| &mut seeker.best) {
+            best.1 = named.partition_point(|&row| row < best.1) as u32;
+        }
+        let parts: Vec<_> = kept.into_iter().chain([rows.clone()]).collect();
+        Rows::concat(&parts)?.pick(named).compact()
+    }
+
+    /// Rows of the batch among which are all that can be the seeker's neighbours.
+    fn nearest_in(&self, batch: &Batch, seeker: &Seeker) -> Result<Vec<(f64, u32)>> {
+        self.context.must_go_on()?;
+        let (mut bound, mut tried) = (seeker.bound, 0);
+        let (x, y) = self.bbox(seeker).center();
+        while bound.is_infinite() && tried < batch.rows.len() && !self.bbox(seeker).is_empty() {
+            tried = self.k.max(tried * WIDENING as usize);
+            let mut found = self.measure(
+                batch,
+                seeker,
+                batch
+                    .tree
+                    .nearest(x, y)
+                    .take(tried)
+                    .map(|(row, _)| row)
+                    .collect(),
+            )?;
+            if found.len() >= self.k {
+                bound = found
+                    .select_nth_unstable_by(self.k - 1, |a, b| a.0.total_cmp(&b.0))
+                    .1
+                    .0;
+            }
+        }
+        let mut rows = Vec::new();
+        match bound.is_finite() {
+            true => batch
+                .tree
+                .search(&self.window(seeker, bound), |row| rows.push(row)),
+            false => rows.extend(0..batch.rows.len() as u32),
+        }
+        self.measure(batch, seeker, rows)
+    }
+
+    /// Those of the rows that pass the join's condition, with their distances.
+    fn measure(
+        &self,
+        batch: &Batch,
+        seeker: &Seeker,
+        mut rows: Vec<u32>,
+    ) -> Result<Vec<(f64, u32)>> {
+        if !self.join.conjuncts.is_empty() && !rows.is_empty() {
+            let pairs = self
+                .left
+                .pick(vec![seeker.tuple; rows.len()])
+                .beside(batch.rows.pick(rows.clone()));
+            let mut passes = crate::evaluate::passing(&pairs, &self.join.conjuncts)?.into_iter();
+            rows.retain(|_| passes.next() == Some(true));
+        }
+        count(&self.context.tally.exact_tests, rows.len());
+        let (probe, shapes) = (
+            self.probes.reader()?.get(seeker.tuple as usize)?,
+            batch.shapes.reader()?,
+        );
+        let measure = |row: u32| {
+            let distance = match (&probe, shapes.get(row as usize)?) {
+                (Some(probe), Some(shape)) if self.exact => probe.distance(&shape)?,
+                (Some(probe), Some(shape)) => probe.knn_distance(&shape)?,
+                _ => None,
+            };
+            Ok((distance.unwrap_or(f64::INFINITY), row))
+        };
+        rows.into_iter().map(measure).collect()
+    }
+}

@@ -1,0 +1,78 @@
+//! Answers filter, fetch and refine.
+//!
+//! All three are one pipeline: a [`scan`] or the shipped probes, any number of [`join`]s, and an
+//! [`output`]. Each stage is a stream that computes on all cores, so the database reads, the agent
+//! refines and the link carries at the same time. [`plan`] checks a request and builds the stages.
+
+mod access;
+mod focus;
+mod join;
+mod output;
+mod plan;
+mod pull_back;
+mod scan;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use futures::stream::BoxStream;
+use geofed_shared::protocol::Summary;
+use geofed_shared::{Error, ErrorKind, Result};
+use tokio_util::sync::CancellationToken;
+
+pub(crate) use plan::{Plan, selections};
+pub(crate) use scan::Scan;
+
+use crate::evaluate::Rows;
+use crate::memory::Reservation;
+use crate::policy::OidMask;
+use crate::source::{Snapshot, Source};
+
+type Tuples = BoxStream<'static, Result<Rows>>;
+
+/// What the stages of one request share.
+pub(crate) struct Context {
+    pub source: Arc<dyn Source>,
+    pub snapshot: Arc<dyn Snapshot>,
+    pub mask: OidMask,
+    pub memory: Reservation,
+    /// Stops the computing that is under way. The rest stops by being dropped.
+    pub cancel: CancellationToken,
+    pub tally: Tally,
+}
+
+impl Context {
+    fn must_go_on(&self) -> Result<()> {
+        match self.cancel.is_cancelled() {
+            true => Err(Error::new(
+                ErrorKind::Cancelled,
+                "the request was cancelled",
+            )),
+            false => Ok(()),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    capped: AtomicBool,
+    rows_read: AtomicU64,
+    shapes_read: AtomicU64,
+    exact_tests: AtomicU64,
+}
+
+impl Tally {
+    pub(crate) fn summary(&self) -> Summary {
+        Summary {
+            capped: self.capped.load(Relaxed),
+            rows_read: self.rows_read.load(Relaxed),
+            shapes_read: self.shapes_read.load(Relaxed),
+            exact_tests: self.exact_tests.load(Relaxed),
+            statements: Vec::new(),
+        }
+    }
+}
+
+fn count(counter: &AtomicU64, more: usize) {
+    counter.fetch_add(more as u64, Relaxed);
+}

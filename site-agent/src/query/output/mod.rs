@@ -1,0 +1,304 @@
+//! Turns tuples into the batches of a reply: computes, groups, limits and caps them.
+
+mod group;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::compute::{
+    SortColumn, SortOptions, concat_batches, lexsort_to_indices, take_record_batch,
+};
+use arrow::datatypes::{Field, Schema};
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use futures::{TryFutureExt, future};
+use geofed_shared::protocol::{Aggregate, Cap, Expr, Output};
+use geofed_shared::{Error, Result};
+
+use super::{Context, Tuples};
+use crate::compute;
+use crate::evaluate::{Rows, Scope, array_bytes, common_type, comparable, evaluate, slices};
+
+type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+/// Smaller batches are sent together, since they compress better so.
+const LEAST_BATCH_BYTES: usize = 128 << 10;
+
+/// Groups are sent once they take this much, and so may repeat.
+const MOST_GROUP_BYTES: usize = 16 << 20;
+
+pub(super) fn expressions(output: &Output) -> impl Iterator<Item = &Expr> {
+    let arguments = output
+        .aggregates
+        .iter()
+        .flatten()
+        .filter_map(Aggregate::argument);
+    output
+        .columns
+        .iter()
+        .chain(arguments)
+        .chain(output.order.iter().map(|key| &key.expr))
+}
+
+pub(super) fn bind(output: &mut Output, scope: Scope) -> Result<()> {
+    let has_aggregates = output
+        .aggregates
+        .as_ref()
+        .is_some_and(|aggregates| !aggregates.is_empty());
+    if !output.order.is_empty() && (output.limit.is_none() || output.aggregates.is_some())
+        || has_aggregates && output.limit.is_some()
+    {
+        return Err(Error::invalid(
+            "an order needs a limit, and neither goes with aggregates",
+        ));
+    }
+    for aggregate in output.aggregates.iter_mut().flatten() {
+        match aggregate {
+            Aggregate::CountRows => {}
+            Aggregate::Sum(argument) => drop(group::sum_type(&scope.bind(argument)?)?),
+            Aggregate::Count(argument) | Aggregate::Min(argument) | Aggregate::Max(argument) => {
+                drop(scope.bind(argument)?)
+            }
+        }
+    }
+    let mut exprs = output
+        .columns
+        .iter_mut()
+        .chain(output.order.iter_mut().map(|key| &mut key.expr));
+    exprs.try_for_each(|expr| scope.bind(expr).map(drop))
+}
+
+/// How many tuples settle an output that is not grouped, if not all of them.
+pub(super) fn rows_needed(output: &Output) -> Option<u64> {
+    match output.order.is_empty() {
+        true => output
+            .limit
+            .into_iter()
+            .chain(output.cap.map(|cap| cap.rows.saturating_add(1)))
+            .min(),
+        false => None,
+    }
+}
+
+pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Batches {
+    let output = Arc::new(output);
+    let (slicing, projecting) = (Arc::clone(&output), Arc::clone(&output));
+    let sliced = tuples.and_then(move |rows| {
+        let ranges = slices(&rows, expressions(&slicing));
+        future::ready(
+            ranges.map(|ranges| stream::iter(ranges).map(move |range| Ok(rows.slice(range)))),
+        )
+    });
+    let mut batches = compute::map(sliced.try_flatten(), move |rows| {
+        project(&projecting, &rows)
+    });
+
+    let (reducing, limit) = (
+        Arc::clone(&output),
+        output
+            .limit
+            .map(|limit| limit.try_into().unwrap_or(usize::MAX)),
+    );
+    batches = match (&output.aggregates, limit) {
+        (_, Some(0)) => stream::empty().boxed(),
+        (Some(_), _) => {
+            // Groups may repeat, so only those of one batch count towards a limit.
+            let enough = limit.unwrap_or(usize::MAX).min(
+                output
+                    .cap
+                    .map_or(usize::MAX, |cap| (cap.rows as usize).saturating_add(1)),
+            );
+            let is_due = move |batch: &RecordBatch| {
+                batch.num_rows() >= enough || batch_bytes(batch) >= MOST_GROUP_BYTES
+            };
+            let groups = reduce(
+                batches,
+                context,
+                move |batch| group::merge(&reducing, &batch),
+                is_due,
+            );
+            take_while_short(groups, limit, false)
+        }
+        (None, Some(limit)) if !output.order.is_empty() => {
+            let columns: Vec<_> = (0..output.columns.len()).collect();
+            let best = reduce(
+                batches,
+                context,
+                move |batch| top(&reducing, &batch, limit),
+                |_| false,
+            );
+            best.and_then(move |batch| future::ready(batch.project(&columns).map_err(Error::from)))
+                .boxed()
+        }
+        (None, _) => take_while_short(batches, limit, true),
+    };
+    if let Some(cap) = output.cap {
+        batches = hold_to_cap(batches, cap, Arc::clone(context))
+            .try_flatten_stream()
+            .boxed();
+    }
+    resize(batches)
+}
+
+/// The columns, and then the partial aggregates or the sort keys.
+fn project(output: &Output, rows: &Rows) -> Result<RecordBatch> {
+    if let Some(aggregates) = &output.aggregates {
+        return group::partial(&output.columns, aggregates, rows);
+    }
+    let mut columns: Vec<_> = output
+        .columns
+        .iter()
+        .map(|expr| evaluate(expr, rows))
+        .collect::<Result<_>>()?;
+    for key in &output.order {
+        let values = evaluate(&key.expr, rows)?;
+        columns.push(comparable(
+            &values,
+            &common_type(values.data_type(), values.data_type())?,
+        )?);
+    }
+    batch(columns, rows.len())
+}
+
+fn batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let fields: Vec<_> = columns
+        .iter()
+        .map(|column| Field::new("", column.data_type().clone(), true))
+        .collect();
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(
+        Arc::new(Schema::new(fields)),
+        columns,
+        &options,
+    )?)
+}
+
+fn batch_bytes(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(array_bytes).sum()
+}
+
+fn concat(parts: &[RecordBatch]) -> Result<RecordBatch> {
+    match parts {
+        [only] => Ok(only.clone()),
+        _ => Ok(concat_batches(parts[0].schema_ref(), parts)?),
+    }
+}
+
+fn top(output: &Output, batch: &RecordBatch, limit: usize) -> Result<RecordBatch> {
+    let keys = batch.columns()[output.columns.len()..]
+        .iter()
+        .zip(&output.order)
+        .map(|(values, key)| SortColumn {
+            values: Arc::clone(values),
+            options: Some(SortOptions {
+                descending: key.descending,
+                nulls_first: key.nulls_first,
+            }),
+        });
+    let order = lexsort_to_indices(&keys.collect::<Vec<_>>(), Some(limit.min(batch.num_rows())))?;
+    Ok(take_record_batch(batch, &order)?)
+}
+
+/// Gathers batches, and shrinks them each time that they have doubled. It gives up what it holds
+/// at the end, and whenever that `is_due`.
+fn reduce(
+    batches: Batches,
+    context: &Arc<Context>,
+    shrink: impl Fn(RecordBatch) -> Result<RecordBatch> + Send + Sync + 'static,
+    is_due: impl Fn(&RecordBatch) -> bool + Copy + Send + Sync + 'static,
+) -> Batches {
+    let (shrink, context) = (Arc::new(shrink), Arc::clone(context));
+    let reduced = stream::try_unfold(batches.fuse(), move |mut batches| {
+        let (shrink, context) = (Arc::clone(&shrink), Arc::clone(&context));
+        async move {
+            let (mut parts, mut held) = (Vec::new(), context.memory.another(0)?);
+            let (mut bytes, mut shrunk) = (0, 0);
+            loop {
+                let next = batches.try_next().await?;
+                let (ended, due) = (next.is_none(), next.as_ref().is_some_and(is_due));
+                bytes += next.as_ref().map_or(0, batch_bytes);
+                held.resize(bytes)?;
+                parts.extend(next);
+                if parts.is_empty() {
+                    return Ok(None);
+                }
+                if ended || due || bytes > 2 * shrunk + LEAST_BATCH_BYTES {
+                    let shrink = Arc::clone(&shrink);
+                    let all = compute::spawn(move || shrink(concat(&parts)?)).await?;
+                    if ended || is_due(&all) {
+                        return Ok(Some((all, batches)));
+                    }
+                    (bytes, shrunk) = (batch_bytes(&all), batch_bytes(&all));
+                    parts = vec![all];
+                }
+            }
+        }
+    });
+    reduced.boxed()
+}
+
+/// Ends, and stops the work behind it, once it has `limit` rows: in all, or else in one batch.
+fn take_while_short(batches: Batches, limit: Option<usize>, in_all: bool) -> Batches {
+    let Some(limit) = limit else { return batches };
+    let taken = stream::try_unfold(Some((batches, limit)), move |state| async move {
+        let Some((mut batches, left)) = state else {
+            return Ok(None);
+        };
+        Ok(batches
+            .try_next()
+            .await?
+            .map(|batch| match batch.num_rows() {
+                rows if rows >= left => (batch.slice(0, left), None),
+                rows => (
+                    batch,
+                    Some((batches, if in_all { left - rows } else { left })),
+                ),
+            }))
+    });
+    taken.boxed()
+}
+
+async fn hold_to_cap(mut batches: Batches, cap: Cap, context: Arc<Context>) -> Result<Batches> {
+    let (mut parts, mut held) = (Vec::new(), context.memory.another(0)?);
+    let (mut rows, mut bytes) = (0, 0);
+    while let Some(batch) = batches.try_next().await? {
+        (rows, bytes) = (rows + batch.num_rows(), bytes + batch_bytes(&batch));
+        if rows as u64 > cap.rows || bytes as u64 > cap.bytes {
+            context.tally.capped.store(true, Relaxed);
+            return Ok(stream::empty().boxed());
+        }
+        held.resize(bytes)?;
+        parts.push(batch);
+    }
+    Ok(stream::iter(parts)
+        .map(Ok)
+        .inspect(move |_| _ = &held)
+        .boxed())
+}
+
+/// Joins small batches and cuts up large ones, such as the groups or the top rows.
+fn resize(batches: Batches) -> Batches {
+    const MOST_BATCH_BYTES: usize = 4 << 20;
+    let joined = stream::try_unfold(batches.fuse(), |mut batches| async move {
+        let (mut parts, mut bytes) = (Vec::new(), 0);
+        while bytes < LEAST_BATCH_BYTES
+            && let Some(batch) = batches.try_next().await?
+        {
+            bytes += batch_bytes(&batch) + batch.num_rows();
+            parts.push(batch);
+        }
+        if parts.is_empty() {
+            return Ok::<_, Error>(None);
+        }
+        let all = concat(&parts)?;
+        let step = all
+            .num_rows()
+            .div_ceil(bytes.div_ceil(MOST_BATCH_BYTES).max(1))
+            .max(1);
+        let pieces = (0..all.num_rows())
+            .step_by(step)
+            .map(move |start| Ok(all.slice(start, step.min(all.num_rows() - start))));
+        Ok(Some((stream::iter(pieces), batches)))
+    });
+    joined.try_flatten().boxed()
+}

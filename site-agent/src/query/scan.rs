@@ -1,0 +1,390 @@
+//! Reads the rows of a selection: the database narrows them as far as it can, and the agent exactly.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::UInt64Type;
+use futures::stream::{self, StreamExt, TryStreamExt};
+use futures::{FutureExt, TryFutureExt, future};
+use geofed_shared::geometry::{ShapeArray, Space, boxes_from_array, ewkb};
+use geofed_shared::protocol::{Column, Expr, Oid};
+use geofed_shared::{Error, Result};
+use parking_lot::Mutex;
+
+use super::focus::Focus;
+use super::{Context, Tuples, access, count};
+use crate::compute;
+use crate::evaluate::{Block, Rows, Scope, Shapes, add_leaves, keep};
+use crate::policy::View;
+use crate::source::{Access, Read, Wanted};
+
+/// A larger shape is read only once its box has shown that it is needed. That takes a second
+/// statement, which costs about as much as reading this many bytes for each of a few dozen rows.
+const LIGHT_BYTES: u32 = 16 << 10;
+
+/// Rows that are looked at for their SRID when a search of a column that declares none finds nothing.
+const SRID_SAMPLE: u64 = 64;
+
+#[derive(Clone)]
+pub(crate) struct Scan {
+    pub view: Arc<View>,
+    /// The policy's come first, so that no other can fail on a hidden row.
+    conjuncts: Vec<Expr>,
+    /// Conditions that the database may apply, since a later stage implies them.
+    hints: Vec<Expr>,
+    oids: Option<Arc<[Oid]>>,
+    wanted: Vec<Wanted>,
+    enough: Option<u64>,
+}
+
+/// One run of a scan.
+struct Pass {
+    scan: Arc<Scan>,
+    context: Arc<Context>,
+    focus: Option<Arc<Focus>>,
+    /// The conjuncts that the database does not apply exactly.
+    residue: Vec<Expr>,
+    wanted: Vec<Wanted>,
+    /// The rows whose shapes were too heavy for the first read, and turned out to be needed.
+    deferred: Mutex<Vec<Oid>>,
+}
+
+impl Scan {
+    pub(crate) fn new(
+        view: Arc<View>,
+        condition: Option<Expr>,
+        oids: Option<Vec<Oid>>,
+        wanted: Vec<Wanted>,
+    ) -> Result<Self> {
+        let mut conjuncts: Vec<_> = view
+            .condition
+            .iter()
+            .flat_map(Expr::conjuncts)
+            .cloned()
+            .collect();
+        if let Some(mut condition) = condition {
+            Scope(&[&view.table.columns]).bind_condition(&mut condition)?;
+            conjuncts.extend(condition.conjuncts().into_iter().cloned());
+        }
+        Ok(Self {
+            view,
+            conjuncts,
+            hints: Vec::new(),
+            oids: oids.map(Into::into),
+            wanted,
+            enough: None,
+        })
+    }
+
+    /// Lets the database stop after this many of the selection's rows.
+    pub(super) fn stop_after(&mut self, rows: Option<u64>) {
+        self.enough = rows;
+    }
+
+    pub(super) fn with_hint(&self, hint: Expr) -> Self {
+        Self {
+            hints: vec![hint],
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn is_by_oid(&self) -> bool {
+        self.oids.is_some()
+    }
+
+    /// The selection's rows, or at least those in the focus.
+    pub(super) fn read(
+        self: &Arc<Self>,
+        context: &Arc<Context>,
+        focus: Option<Arc<Focus>>,
+    ) -> Tuples {
+        let (scan, context) = (Arc::clone(self), Arc::clone(context));
+        let is_quick = focus.as_ref().is_none_or(|focus| focus.windows.len() <= 8);
+        let start = move || Ok(scan.start(&context, focus));
+        match is_quick {
+            true => future::ready(start()).try_flatten_stream().boxed(),
+            false => compute::spawn(start).try_flatten_stream().boxed(),
+        }
+    }
+
+    fn start(self: &Arc<Self>, context: &Arc<Context>, focus: Option<Arc<Focus>>) -> Tuples {
+        let columns = [&self.view.definition.table.columns[..]];
+        let windows = self
+            .conjuncts
+            .iter()
+            .filter_map(|conjunct| Focus::of_condition(conjunct, Scope(&columns)));
+        let foci: Vec<_> = focus.into_iter().chain(windows.map(Arc::new)).collect();
+        let access = match &self.oids {
+            Some(oids) => Access::Oids(self.view.stored_oids(oids, &context.mask)),
+            None => {
+                let accesses = foci
+                    .iter()
+                    .filter_map(|focus| access::choose(focus, &self.view));
+                accesses
+                    .min_by(|a, b| a.1.total_cmp(&b.1))
+                    .map_or(Access::All, |(access, _)| access)
+            }
+        };
+        self.read_by(context, access, foci.into_iter().next())
+    }
+
+    /// The selection's rows among those that the access finds.
+    pub(crate) fn read_by(
+        self: &Arc<Self>,
+        context: &Arc<Context>,
+        access: Access,
+        focus: Option<Arc<Focus>>,
+    ) -> Tuples {
+        let definition = &self.view.definition;
+        let residue = self
+            .conjuncts
+            .iter()
+            .filter(|conjunct| !context.source.applies_exactly(definition, conjunct));
+        let residue: Vec<_> = residue.cloned().collect();
+        let mut wanted = self.wanted.clone();
+        residue
+            .iter()
+            .for_each(|conjunct| add_leaves(conjunct, 0, &mut wanted));
+        if let Some(focus) = focus.as_ref().filter(|focus| focus.binding) {
+            add_leaves(&self.box_source(focus), 0, &mut wanted);
+        }
+        let pass = Arc::new(Pass {
+            scan: Arc::clone(self),
+            context: Arc::clone(context),
+            focus,
+            residue,
+            wanted,
+            deferred: Mutex::default(),
+        });
+
+        let searched = matches!(&access, Access::Boxes { boxes, .. } if !boxes.is_empty());
+        let conjuncts = self.conjuncts.iter().chain(&self.hints).cloned().collect();
+        let limit = self.enough.filter(|_| pass.residue.is_empty());
+        let first = pass.run(access, conjuncts, pass.light_columns(), limit);
+        let rest = future::lazy(move |_| {
+            let mut oids = std::mem::take(&mut *pass.deferred.lock());
+            oids.sort_unstable();
+            match oids.is_empty() {
+                true if searched => pass.check_srid(),
+                true => stream::empty().boxed(),
+                false => pass.run(Access::Oids(oids), Vec::new(), pass.wanted.clone(), None),
+            }
+        });
+        first
+            .chain(rest.flatten_stream())
+            .try_filter(|rows| future::ready(!rows.is_empty()))
+            .boxed()
+    }
+
+    /// The stored shape column that a focus is on, if it is not on a computed shape.
+    fn column(&self, focus: &Focus) -> Option<&Column> {
+        let Expr::Column { name, .. } = &focus.shape else {
+            return None;
+        };
+        self.view.definition.table.column(name)
+    }
+
+    /// What tells where a row lies: its stored box, unless only the shape can tell its SRID.
+    fn box_source(&self, focus: &Focus) -> Expr {
+        match self
+            .column(focus)
+            .and_then(|column| column.shape.as_ref()?.srid)
+        {
+            Some(_) => Expr::Bbox(Box::new(focus.shape.clone())),
+            None => focus.shape.clone(),
+        }
+    }
+}
+
+impl Pass {
+    /// The columns of the first read.
+    fn light_columns(&self) -> Vec<Wanted> {
+        let mut wanted = self.wanted.clone();
+        let can_return =
+            self.scan.view.definition.relation.row_id.is_some() && !self.scan.is_by_oid();
+        if let Some(column) = self
+            .focus
+            .as_ref()
+            .and_then(|focus| self.scan.column(focus))
+            .filter(|_| can_return)
+            && column
+                .shape
+                .as_ref()
+                .is_some_and(|shape| !shape.single_point)
+            && let Some(shape) = wanted
+                .iter_mut()
+                .find(|wanted| **wanted == Wanted::Column(column.name.clone()))
+        {
+            *shape = Wanted::ShapeUpTo(column.name.clone(), LIGHT_BYTES);
+            let more = [Wanted::Oid, Wanted::Box(column.name.clone())];
+            wanted.extend(more.into_iter().filter(|more| !self.wanted.contains(more)));
+        }
+        wanted
+    }
+
+    fn run(
+        self: &Arc<Self>,
+        access: Access,
+        conjuncts: Vec<Expr>,
+        wanted: Vec<Wanted>,
+        limit: Option<u64>,
+    ) -> Tuples {
+        let table = Arc::clone(&self.scan.view.definition);
+        let reading = self.context.snapshot.read(Read {
+            table,
+            access,
+            conjuncts,
+            wanted: wanted.clone(),
+            limit,
+        });
+        let pass = Arc::clone(self);
+        let is_whole = self.residue.is_empty() && !self.scan.view.alters_values();
+        if is_whole
+            && wanted == self.wanted
+            && self.focus.as_ref().is_none_or(|focus| !focus.binding)
+        {
+            return reading
+                .map_ok(move |batch| pass.block(&batch, &wanted).into())
+                .boxed();
+        }
+        compute::map(reading, move |batch| {
+            pass.narrow(pass.block(&batch, &wanted))
+        })
+    }
+
+    fn block(&self, batch: &RecordBatch, wanted: &[Wanted]) -> Block {
+        let shapes = batch
+            .columns()
+            .iter()
+            .filter(|column| Space::of(column.data_type()).is_some());
+        count(
+            &self.context.tally.shapes_read,
+            shapes
+                .map(|column| column.len() - column.null_count())
+                .sum(),
+        );
+        count(&self.context.tally.rows_read, batch.num_rows());
+        Block {
+            len: batch.num_rows(),
+            columns: wanted
+                .iter()
+                .cloned()
+                .zip(batch.columns().iter().cloned())
+                .collect(),
+        }
+    }
+
+    fn narrow(&self, mut block: Block) -> Result<Rows> {
+        let mut passes = self.defer_heavy(&mut block)?;
+        let mut by_shape = None;
+        if let Some(focus) = self.focus.as_ref().filter(|focus| focus.binding) {
+            match (self.scan.box_source(focus), self.scan.column(focus)) {
+                (Expr::Bbox(_), Some(column)) => {
+                    let boxes =
+                        boxes_from_array(required(&block, &Wanted::Box(column.name.clone()))?)?;
+                    for (passes, bbox) in passes.iter_mut().zip(boxes) {
+                        *passes = *passes && bbox.is_some_and(|bbox| focus.admits(&bbox));
+                    }
+                }
+                _ => by_shape = Some(focus),
+            }
+        }
+        self.scan.view.blur(&mut block, &self.context.mask)?;
+        let rows = keep(Rows::from(block).retain(|row| passes[row]), &self.residue)?;
+        let Some(focus) = by_shape else {
+            return Ok(rows);
+        };
+
+        let shapes = Shapes::of(&focus.shape, &rows)?;
+        let shapes = shapes.reader()?;
+        let admitted = (0..rows.len()).map(|row| {
+            shapes
+                .srid(row)?
+                .zip(focus.srid)
+                .map_or(Ok(()), |(own, srid)| own.must_match(srid))?;
+            Ok(shapes.bbox(row)?.is_some_and(|bbox| focus.admits(&bbox)))
+        });
+        let admitted = admitted.collect::<Result<Vec<_>>>()?;
+        Ok(rows.retain(|row| admitted[row]))
+    }
+
+    /// Says which rows are whole, and notes those of the others that are in the focus.
+    fn defer_heavy(&self, block: &mut Block) -> Result<Vec<bool>> {
+        let light = block.columns.iter_mut().find_map(|(wanted, shapes)| {
+            let Wanted::ShapeUpTo(name, _) = wanted.clone() else {
+                return None;
+            };
+            *wanted = Wanted::Column(name.clone());
+            Some((name, Arc::clone(shapes)))
+        });
+        let (Some((name, shapes)), Some(focus)) = (light, &self.focus) else {
+            return Ok(vec![true; block.len]);
+        };
+        let boxes = boxes_from_array(required(block, &Wanted::Box(name))?)?;
+        let oids = required(block, &Wanted::Oid)?.as_primitive::<UInt64Type>();
+        let heavy = |row: usize| boxes[row].filter(|_| shapes.is_null(row));
+        let needed =
+            (0..block.len).filter(|&row| heavy(row).is_some_and(|bbox| focus.admits(&bbox)));
+        let needed: Vec<_> = needed.map(|row| Oid(oids.value(row))).collect();
+        self.deferred.lock().extend(needed);
+        Ok((0..block.len).map(|row| heavy(row).is_none()).collect())
+    }
+
+    /// Windows in another CRS than the rows' find nothing, which must not pass for an answer. Where
+    /// the column declares its SRID, the plan has checked it.
+    fn check_srid(&self) -> Tuples {
+        let mut selects_by_srid = false;
+        for conjunct in &self.residue {
+            conjunct.walk(&mut |expr| {
+                selects_by_srid |= matches!(expr, Expr::Function(name, _) if name == "st_srid")
+            });
+        }
+        let undeclared = self
+            .focus
+            .as_ref()
+            .filter(|_| !selects_by_srid)
+            .and_then(|focus| {
+                let column = self.scan.column(focus).filter(|column| {
+                    column
+                        .shape
+                        .as_ref()
+                        .is_some_and(|shape| shape.srid.is_none())
+                })?;
+                Some((column.name.clone(), focus.srid?))
+            });
+        let Some((name, srid)) = undeclared else {
+            return stream::empty().boxed();
+        };
+        let reading = self.context.snapshot.read(Read {
+            table: Arc::clone(&self.scan.view.definition),
+            access: Access::All,
+            conjuncts: self.scan.conjuncts.clone(),
+            wanted: vec![Wanted::ShapeUpTo(name, LIGHT_BYTES)],
+            limit: Some(SRID_SAMPLE),
+        });
+        let check = async move {
+            let mut found = Vec::new();
+            for batch in reading.try_collect::<Vec<_>>().await? {
+                found.extend(
+                    ShapeArray::new(batch.column(0))?
+                        .iter()
+                        .flatten()
+                        .flat_map(ewkb::srid),
+                );
+            }
+            found
+                .first()
+                .filter(|_| !found.contains(&srid))
+                .map_or(Ok(()), |own| own.must_match(srid))?;
+            Ok(stream::empty())
+        };
+        check.try_flatten_stream().boxed()
+    }
+}
+
+fn required<'a>(block: &'a Block, wanted: &Wanted) -> Result<&'a dyn Array> {
+    block
+        .get(wanted)
+        .map(AsRef::as_ref)
+        .ok_or_else(|| Error::internal(format_args!("{wanted:?} was not read")))
+}

@@ -1,0 +1,53 @@
+//! The site service: one stream is one query, with one rule of the policy and one snapshot.
+//!
+//! The [`stream`] reads the coordinator's messages and gives each request a task. A task has the
+//! [`session`] work out its answer, and hands that to its [`reply`], which waits for credit. The
+//! [`ledger`] counts what leaves against the caps, and writes the audit line.
+
+mod describe;
+mod ledger;
+mod reply;
+mod session;
+mod stream;
+
+use geofed_shared::protocol::v1::site_service_server::SiteService;
+use geofed_shared::protocol::v1::{SessionRequest, SessionResponse};
+use geofed_shared::serving::{Call, Seat};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status, Streaming};
+
+pub(crate) use ledger::Occupancy;
+
+use crate::Agent;
+
+/// Messages that wait for the link. With more, a short reply would queue behind a long one.
+const OUTBOUND_MESSAGES: usize = 4;
+
+type Outbound = mpsc::Sender<Result<SessionResponse, Status>>;
+
+#[tonic::async_trait]
+impl SiteService for Agent {
+    type SessionStream = ReceiverStream<Result<SessionResponse, Status>>;
+
+    async fn session(
+        &self,
+        request: Request<Streaming<SessionRequest>>,
+    ) -> Result<Response<Self::SessionStream>, Status> {
+        let (call, seat) = (
+            Call::of(&request),
+            request.extensions().get::<Seat>().cloned(),
+        );
+        let (outbound, responses) = mpsc::channel(OUTBOUND_MESSAGES);
+        let site = self.0.clone();
+        tokio::spawn(async move {
+            let outcome = stream::serve(site, call, request.into_inner(), &outbound).await;
+            // The snapshot is gone by now, so a caller that has stopped reading holds nothing.
+            seat.inspect(Seat::leave);
+            if let Err(error) = outcome {
+                outbound.send(Err(error.into())).await.ok();
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(responses)))
+    }
+}

@@ -1,0 +1,136 @@
+//! The life of one stream: its opening, its requests, and its end.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use geofed_shared::protocol::Opening;
+use geofed_shared::protocol::v1::SessionRequest;
+use geofed_shared::protocol::v1::session_request::Body;
+use geofed_shared::serving::{Call, printable};
+use geofed_shared::{Error, ErrorKind, Result};
+use tokio::task::{AbortHandle, JoinSet};
+use tonic::Streaming;
+use tracing::Instrument;
+
+use super::Outbound;
+use super::reply::{Credit, Reply};
+use super::session::Session;
+use crate::Site;
+
+/// A stream holds a place among the running queries, so it may not stay silent for long.
+const OPENING_TIME: Duration = Duration::from_secs(30);
+
+const MOST_OPEN_REQUESTS: usize = 1024;
+
+pub(super) async fn serve(
+    site: Arc<Site>,
+    call: Call,
+    mut inbound: Streaming<SessionRequest>,
+    outbound: &Outbound,
+) -> Result<()> {
+    let first = tokio::time::timeout(OPENING_TIME, inbound.message()).await;
+    let opening = match first
+        .map_err(|_| Error::new(ErrorKind::DeadlineExceeded, "the stream sent no opening"))??
+    {
+        Some(SessionRequest {
+            body: Some(Body::Opening(opening)),
+            ..
+        }) => Opening::try_from(opening)?,
+        _ => return Err(Error::invalid("a stream must begin with an opening")),
+    };
+    let span = tracing::info_span!("query", query_id = %printable(&opening.query_id), traceparent = call.traceparent);
+    let run = async {
+        let session = Arc::new(
+            Session::open(site, opening, &call)
+                .inspect_err(|error| tracing::warn!(%error, "refused"))?,
+        );
+        let (time, too_late) = session.time_limit();
+        let mut requests = Requests {
+            session: Arc::clone(&session),
+            outbound,
+            tasks: JoinSet::new(),
+            open: HashMap::new(),
+        };
+        let outcome = tokio::select! {
+            outcome = requests.serve(inbound) => outcome,
+            () = outbound.closed() => Ok(()),
+            () = tokio::time::sleep(time) => Err(too_late),
+        };
+        requests.tasks.shutdown().await;
+        outcome.inspect_err(|error| session.ledger.note_failure(error))
+    };
+    run.instrument(span).await
+}
+
+struct Requests<'a> {
+    session: Arc<Session>,
+    outbound: &'a Outbound,
+    /// Each gives the id of its request.
+    tasks: JoinSet<u32>,
+    open: HashMap<u32, (AbortHandle, Arc<Credit>)>,
+}
+
+impl Requests<'_> {
+    async fn serve(&mut self, mut inbound: Streaming<SessionRequest>) -> Result<()> {
+        let mut listening = true;
+        loop {
+            tokio::select! {
+                biased;
+                Some(ended) = self.tasks.join_next_with_id() => match ended {
+                    Ok((task, id)) if self.open.get(&id).is_some_and(|open| open.0.id() == task) => drop(self.open.remove(&id)),
+                    Err(cause) if cause.is_panic() => return Err(Error::internal("a request panicked")),
+                    _ => {}
+                },
+                message = inbound.message(), if listening => match message {
+                    Ok(Some(message)) => self.receive(message)?,
+                    Ok(None) => {
+                        listening = false;
+                        self.open.values().for_each(|(_, credit)| credit.grant(u64::MAX));
+                    }
+                    Err(status) => return Err(status.into()),
+                },
+                else => return Ok(()),
+            }
+        }
+    }
+
+    fn receive(&mut self, SessionRequest { id, body }: SessionRequest) -> Result<()> {
+        match body {
+            Some(Body::Opening(_)) => return Err(Error::invalid("a stream has only one opening")),
+            // Either may cross the end of its request on the link.
+            Some(Body::Credit(credit)) => self
+                .open
+                .get(&id)
+                .into_iter()
+                .for_each(|open| open.1.grant(credit.bytes)),
+            Some(Body::Cancel(_)) => self
+                .open
+                .remove(&id)
+                .into_iter()
+                .for_each(|open| open.0.abort()),
+            _ if self.open.get(&id).is_some_and(|open| !open.1.is_closed()) => {
+                return Err(Error::invalid(format_args!("request {id} is open already")));
+            }
+            _ if self.open.len() >= MOST_OPEN_REQUESTS => {
+                return Err(Error::limit(format_args!(
+                    "a stream may have at most {MOST_OPEN_REQUESTS} open requests"
+                )));
+            }
+            body => {
+                let reply = Reply::new(id, self.outbound.clone());
+                let (session, credit) = (Arc::clone(&self.session), reply.credit());
+                let task = async move {
+                    let last = session.answer(body, &reply).await;
+                    reply
+                        .end(last.inspect_err(|error| session.ledger.note_failure(error)))
+                        .await;
+                    id
+                };
+                self.open
+                    .insert(id, (self.tasks.spawn(task.in_current_span()), credit));
+            }
+        }
+        Ok(())
+    }
+}
