@@ -10,14 +10,25 @@ from engines import geofed
 from measure import Result
 from report import print_table
 
-# Each is a setting: SET geofed.NAME = off.
-TECHNIQUES = ["filter", "push_conditions"]
+REWRITES = "simplify_relations simplify_constants tighten_filter decompose share_subexpressions compose_relations"
+
+# The settings that switch each one off.
+TECHNIQUES = {
+    "filter": ["filter = off"],
+    "push_conditions": ["push_conditions = off"],
+    "refine_at_sites": ["refine_at = coordinator"],
+    "push_aggregates": ["push_aggregates = off"],
+    "push_functions": ["push_functions = off"],
+    "merge_probes": ["merge_probes = off"],
+    "rewrites": [f"{name} = off" for name in REWRITES.split()],
+    "statistics": ["statistics = off"],
+}
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     measure.add_options(parser)
     parser.add_argument("--only", help="query names, separated by commas")
-    parser.add_argument("--techniques", default=",".join(TECHNIQUES), help="default: %(default)s")
+    parser.add_argument("--techniques", nargs="+", choices=TECHNIQUES, default=list(TECHNIQUES))
 
 
 def losses(on: dict[str, Result], off: dict[str, Result], cost: str) -> list[str]:
@@ -36,8 +47,9 @@ def run(args: argparse.Namespace) -> int:
     with cluster.running():
         expected = {label: expected_rows(sql) for label, sql in queries.items()}
         on = measure.run_engine("all on", geofed, queries, expected, args)
-        for name in args.techniques.split(","):
-            without = {label: f"SET geofed.{name} = off; {sql}" for label, sql in queries.items()}
+        for name in args.techniques:
+            settings = "".join(f"SET geofed.{setting}; " for setting in TECHNIQUES[name])
+            without = {label: settings + sql for label, sql in queries.items()}
             results[name] = measure.run_engine(f"no {name}", geofed, without, expected, args)
     rows = []
     for name, off in results.items():

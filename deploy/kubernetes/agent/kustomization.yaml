@@ -1,0 +1,13 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - deployment.yaml
+  - service.yaml
+  - network-policy.yaml
+  - scaling.yaml
+configMapGenerator:
+  - name: geofed-agent
+    files: [policy.toml]
+    # The agent reloads its policy, so a change needs no rollout.
+    options:
+      disableNameSuffixHash: true

@@ -1,0 +1,22 @@
+# The Secrets that the Deployment needs. They are no part of the base: fill in each <…>, or make
+# them with your own tools. `openssl rand -hex 24` makes a token.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: geofed-coordinator
+stringData:
+  # A line for each analyst.
+  tokens: |
+    analyst:<analyst token>
+  # What the custodian of each site gave you.
+  council.token: <agent token>
+  council-ca.crt: <certificate>
+---
+apiVersion: v1
+kind: Secret
+metadata:
+  name: geofed-coordinator-tls
+type: kubernetes.io/tls
+stringData:
+  tls.crt: <certificate>
+  tls.key: <key>

@@ -1,0 +1,46 @@
+"""The demo's region, and a coordinator over it."""
+
+import os
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARIES = Path(os.environ.get("GEOFED_BIN", ROOT / "target" / "debug")).resolve()
+
+
+def geofed(*arguments):
+    done = subprocess.run([BINARIES / "geofed", *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@contextmanager
+def serving(program, *arguments, env=None):
+    """Yields the process and the URLs that it announces, under `listening` and `operations`."""
+    process = subprocess.Popen([BINARIES / program, *arguments], stdout=subprocess.PIPE, text=True, env=env)
+    try:
+        urls = {}
+        while "listening" not in urls:
+            line = process.stdout.readline()
+            assert line, f"{program} did not start"
+            urls.update([line.strip().split(" on ")])
+        yield process, urls
+    finally:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture(scope="session")
+def region(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("region")
+    geofed("demo", "--folder", folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def server(region):
+    with serving("geofed", "serve", "--config", region / "geofed.toml", "--listen", "127.0.0.1:0") as (_, urls):
+        yield urls["listening"]

@@ -1,0 +1,68 @@
+"""The shell and the progress display, on a pseudo-terminal."""
+
+import os
+
+import pexpect
+import pytest
+
+from conftest import BINARIES
+
+PROMPT = "geofed> "
+ENDLESS = """SELECT max(n * s.id) FROM council.schools s, generate_series(1, 100000000000) AS g(n);"""
+
+
+@pytest.fixture
+def terminal(server, tmp_path):
+    started = []
+
+    def start(command, *arguments):
+        environment = {"HOME": str(tmp_path), "TERM": "xterm", "PATH": os.defpath}
+        words = [command, "--server", server, *arguments]
+        started.append(pexpect.spawn(str(BINARIES / "geofed"), words, env=environment, encoding="utf-8", timeout=120))
+        return started[-1]
+
+    yield start
+    for child in started:
+        child.close(force=True)
+
+
+def converse(shell, keys, *replies):
+    """Types once the editor is listening, and waits for each reply and then for a fresh prompt."""
+    shell.send(keys)
+    for reply in [*replies, PROMPT]:
+        shell.expect_exact(reply)
+
+
+def test_the_shell(terminal):
+    shell = terminal("shell")
+    converse(shell, "")
+    converse(shell, "\\d\r", "transport.roads")
+    converse(shell, "\\d council.schools\r", "geometry(32756)")
+    converse(shell, "SELECT 1000 + count(*)\rFROM council.sch\t;\r", "1024", " ms, ")
+    converse(shell, "SELECT nmae FROM council.schools;\r", "did you mean")
+    converse(shell, "SET geofed.no_such_setting = off;\r", "error")
+    converse(shell, "SET geofed.filter = off; SELECT 6 * 7;\r", "42")
+    shell.send("\\q\r")
+    shell.expect(pexpect.EOF)
+
+    again = terminal("shell")
+    converse(again, "")
+    converse(again, "\x1b[A\x1b[A\r", "42")
+
+
+def test_a_long_query_shows_each_site_until_ctrl_c(terminal):
+    query = terminal("query", ENDLESS)
+    query.expect(r"council +24 rows")
+    query.sendintr()
+    query.expect(pexpect.EOF)
+    query.close()
+    assert query.exitstatus == 130
+
+
+def test_ctrl_c_leaves_the_shell_running(terminal):
+    shell = terminal("shell")
+    converse(shell, "")
+    shell.send(ENDLESS + "\r")
+    shell.expect_exact("Ctrl-C cancels")
+    converse(shell, "\x03", "cancelled")
+    converse(shell, "SELECT 6 * 7;\r", "42")
