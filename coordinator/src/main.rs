@@ -1,1 +1,17 @@
-fn main() {}
+//! The coordinator and its command line.
+
+mod catalog;
+mod cli;
+mod config;
+mod demo;
+mod engine;
+mod service;
+mod site;
+mod sql;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

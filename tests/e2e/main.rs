@@ -1,3 +1,13 @@
 //! End-to-end tests.
 
+mod access;
+mod bad_input;
+mod command_line;
+mod compose;
+mod demo;
+mod faults;
+mod flight;
+mod processes;
+mod region;
 mod servers;
+mod service;

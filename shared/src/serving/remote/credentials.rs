@@ -9,7 +9,7 @@ use rustls::ClientConfig;
 use crate::serving::{Reloading, tls};
 use crate::{Error, Result};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Credentials {
     /// The authorities to trust; the system's by default.
     pub tls_ca: Option<PathBuf>,

@@ -1,0 +1,81 @@
+//! The background task that keeps one site connected and its descriptions fresh.
+
+use std::sync::{LazyLock, Weak};
+use std::time::Duration;
+
+use geofed_shared::serving::metrics;
+use geofed_shared::{ErrorKind, Result};
+use prometheus_client::metrics::gauge::Gauge;
+use tokio::sync::oneshot;
+
+use super::shelf::Shelf;
+use crate::site::Caller;
+
+/// How soon a new replica or fresh statistics are noticed. A round that finds nothing due sends
+/// nothing to the site.
+const ROUND: Duration = Duration::from_secs(1);
+
+/// Failed rounds back off to this. A query never waits for a round: it dials for itself.
+const SLOWEST_ROUND: Duration = Duration::from_secs(16);
+
+static DOWN: LazyLock<Gauge> = LazyLock::new(|| {
+    metrics::register(
+        "sites_down",
+        "Sites that failed their last check",
+        Gauge::default(),
+    )
+});
+
+pub(super) async fn watch(shelf: Weak<Shelf>, first_round: oneshot::Sender<()>) {
+    LazyLock::force(&DOWN);
+    let (mut first_round, mut failing, mut pause) = (Some(first_round), false, ROUND);
+    while let Some(shelf) = shelf.upgrade() {
+        let site = shelf.site.name().clone();
+        let outcome = round(&shelf, first_round.is_some() || failing).await;
+        match (&outcome, failing) {
+            (Err(error), false) => {
+                DOWN.inc();
+                tracing::warn!(%site, %error, "the site is down");
+            }
+            (Ok(()), true) => {
+                DOWN.dec();
+                tracing::info!(%site, "the site is up");
+            }
+            _ => {}
+        }
+        failing = outcome.is_err();
+        pause = if failing {
+            SLOWEST_ROUND.min(2 * pause)
+        } else {
+            ROUND
+        };
+        drop((shelf, first_round.take()));
+        tokio::time::sleep(pause).await;
+    }
+}
+
+async fn round(shelf: &Shelf, from_scratch: bool) -> Result<()> {
+    shelf.site.connect().await?;
+    let mut analysts = shelf.due();
+    if from_scratch && !analysts.contains(&None) {
+        analysts.push(None);
+    }
+    for analyst in analysts {
+        let caller = Caller {
+            analyst,
+            ..Caller::anonymous()
+        };
+        let refreshed = async {
+            shelf.site.measure_link(&caller).await?;
+            shelf.refresh(&caller).await
+        };
+        match refreshed.await {
+            // The site is well, and does not want this caller.
+            Err(error) if error.kind == ErrorKind::PermissionDenied => {
+                shelf.forget(&caller.analyst)
+            }
+            other => drop(other?),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! `geofed check`: goes to each site as a query would, and says what stands in the way.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use futures::future::join_all;
+use geofed_shared::protocol::client::Session;
+use geofed_shared::protocol::{
+    Column, Description, Expr, Filter, Output, Request, Selection, Table,
+};
+use geofed_shared::serving::printable;
+use geofed_shared::{Error, Result};
+
+use super::{Sites, Stop};
+use crate::catalog::Catalog;
+use crate::service::Coordinator;
+use crate::site::{Caller, Site};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) async fn run(sites: Sites) -> Result<(), Stop> {
+    // Building it checks the config's relations and views as well.
+    let coordinator = Coordinator::new(&sites.load_some()?)?;
+    let catalog = coordinator.catalog();
+    let reports = join_all(catalog.sites().iter().map(async |site| {
+        let report = tokio::time::timeout(PATIENCE, examine(catalog, site)).await;
+        report.unwrap_or_else(|_| {
+            Err(site.name().blame(Error::unavailable(format_args!(
+                "no answer in {PATIENCE:?}"
+            ))))
+        })
+    }));
+    let (mut out, mut failed) = (io::stdout(), 0);
+    for report in reports.await {
+        let lines = report.unwrap_or_else(|error| {
+            failed += 1;
+            vec![format!("FAILED   {error}")]
+        });
+        lines
+            .iter()
+            .try_for_each(|line| writeln!(out, "{}", printable(line)))?;
+    }
+    match failed {
+        0 => Ok(()),
+        _ => Err(Error::unavailable(format_args!(
+            "{failed} of {} sites failed",
+            catalog.sites().len()
+        ))
+        .into()),
+    }
+}
+
+async fn examine(catalog: &Catalog, site: &Site) -> Result<Vec<String>> {
+    let (name, caller) = (site.name(), Caller::anonymous());
+    let description = catalog.refresh(name, &caller).await?;
+    // An agent can describe from memory while its database is down.
+    if let Some(table) = description.tables.first() {
+        read_a_row(&site.open(&caller, false), table)
+            .await
+            .map_err(|error| name.blame(error))?;
+    }
+    let reach = match (site.replicas(), site.link()) {
+        (None, _) => "embedded".to_owned(),
+        (Some(replicas), link) => format!(
+            "{}, {:.1} ms round trip, {:.0} Mbit/s",
+            counted(replicas, "replica"),
+            link.round_trip.as_secs_f64() * 1e3,
+            link.bytes_per_second * 8e-6
+        ),
+    };
+    let summary = format!(
+        "ok       site {name}: {}, {reach}",
+        counted(description.tables.len(), "table")
+    );
+    let warnings = warnings(&description)
+        .into_iter()
+        .map(|warning| format!("warning  site {name}: {warning}"));
+    Ok(std::iter::once(summary).chain(warnings).collect())
+}
+
+async fn read_a_row(session: &Session, table: &Table) -> Result<()> {
+    let selection = Selection {
+        table: table.name.clone(),
+        version: table.version,
+        condition: None,
+        oids: None,
+    };
+    let output = Output {
+        columns: vec![Expr::Oid(0)],
+        limit: Some(1),
+        ..Output::default()
+    };
+    let replies = session.request(Request::Filter(Filter {
+        selection,
+        probes: None,
+        output,
+    }));
+    futures::TryStreamExt::try_collect::<Vec<_>>(replies)
+        .await
+        .map(drop)
+}
+
+fn warnings(description: &Description) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if description.tables.is_empty() {
+        warnings.push("it shows no table to a caller who names no analyst".to_owned());
+    }
+    for table in &description.tables {
+        for Column {
+            name,
+            shape,
+            indexed,
+            ..
+        } in &table.columns
+        {
+            if shape.is_some() && !indexed {
+                warnings.push(format!(
+                    "table {}: column {name} has no spatial index, so each query scans it",
+                    table.name
+                ));
+            }
+        }
+    }
+    warnings.extend(
+        description
+            .unreadable
+            .iter()
+            .map(|(table, reason)| format!("table {table}: {reason}")),
+    );
+    warnings
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

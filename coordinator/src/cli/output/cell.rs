@@ -1,0 +1,82 @@
+//! A column's values as text.
+
+use std::fmt::Write;
+
+use arrow::array::{Array, AsArray, BinaryArray, RecordBatch};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::Field;
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use geofed_shared::geometry::ewkb;
+use geofed_shared::protocol::v1::DatumKind;
+use geofed_shared::{Error, Result};
+
+use crate::service::column;
+
+const OPTIONS: FormatOptions = FormatOptions::new().with_null("NULL");
+
+pub(super) struct Cells<'a> {
+    pub(super) kind: DatumKind,
+    pub(super) array: &'a dyn Array,
+    nulls: Option<NullBuffer>,
+    formatter: ArrayFormatter<'a>,
+}
+
+impl<'a> Cells<'a> {
+    pub(super) fn new(field: &Field, array: &'a dyn Array) -> Result<Self> {
+        let (kind, nulls) = (column::describe(field).kind(), array.logical_nulls());
+        Ok(Self {
+            kind,
+            array,
+            nulls,
+            formatter: ArrayFormatter::try_new(array, &OPTIONS)?,
+        })
+    }
+
+    pub(super) fn of(batch: &'a RecordBatch) -> Result<Vec<Self>> {
+        let columns = batch.schema_ref().fields().iter().zip(batch.columns());
+        columns
+            .map(|(field, array)| Self::new(field, array))
+            .collect()
+    }
+
+    pub(super) fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
+    pub(super) fn is_shape(&self) -> bool {
+        matches!(self.kind, DatumKind::Geometry | DatumKind::Geography)
+    }
+
+    pub(super) fn wkb(&self, row: usize) -> Result<&'a [u8]> {
+        let shapes: Option<&BinaryArray> = self.array.as_binary_opt();
+        shapes
+            .map(|shapes| shapes.value(row))
+            .ok_or_else(|| Error::internal("a shape is not Binary"))
+    }
+
+    /// Shapes as WKT, and bytes as PostgreSQL prints them. `None` is NULL.
+    pub(super) fn text(&self, row: usize) -> Result<Option<String>> {
+        if self.is_null(row) {
+            return Ok(None);
+        }
+        if self.is_shape() {
+            return ewkb::to_wkt(self.wkb(row)?).map(Some);
+        }
+        let mut text = String::from(if self.kind == DatumKind::Binary {
+            r"\x"
+        } else {
+            ""
+        });
+        self.formatter
+            .value(row)
+            .write(&mut text as &mut dyn Write)?;
+        Ok(Some(text))
+    }
+}
+
+pub(super) fn is_number(kind: DatumKind) -> bool {
+    matches!(
+        kind,
+        DatumKind::Integer | DatumKind::Real | DatumKind::Decimal
+    )
+}

@@ -1,0 +1,98 @@
+//! GeoParquet 1.1: Parquet with shapes as WKB, and a `geo` entry that describes them.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use geofed_shared::geometry::{Space, Srid};
+use geofed_shared::{Error, Result};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::{Compression, ZstdLevel};
+use parquet::errors::ParquetError;
+use parquet::file::metadata::KeyValue;
+use parquet::file::properties::WriterProperties;
+use serde_json::{Map, Value, json};
+
+use super::{Bytes, Encoder, Stop, distinct_names, projjson};
+use crate::service::column::Shapes;
+
+/// A row group is held in memory until it is whole. Larger ones compress a little better.
+const ROW_GROUP_BYTES: usize = 64 << 20;
+
+pub(super) struct GeoParquet {
+    schema: SchemaRef,
+    /// Its buffer is emptied into the output after each batch.
+    writer: ArrowWriter<Vec<u8>>,
+}
+
+impl GeoParquet {
+    pub(super) fn new(answer: &Schema) -> Result<Self> {
+        let (mut fields, mut columns, mut primary) = (Vec::new(), Map::new(), None);
+        for (field, name) in answer.fields().iter().zip(distinct_names(answer)) {
+            if let Some(shapes) = Shapes::of(field)? {
+                primary.get_or_insert_with(|| name.clone());
+                columns.insert(
+                    name.clone(),
+                    column(shapes).map_err(|error| error.context(format_args!("column {name}")))?,
+                );
+            }
+            fields.push(Field::new(name, field.data_type().clone(), true));
+        }
+        let geo = primary.map(|primary| {
+            json!({"version": "1.1.0", "primary_column": primary, "columns": columns}).to_string()
+        });
+        // Some readers look among Parquet's own metadata, and some in the Arrow schema stored there.
+        let metadata: std::collections::HashMap<_, _> = geo
+            .iter()
+            .map(|geo| ("geo".to_owned(), geo.clone()))
+            .collect();
+        let schema = Arc::new(Schema::new_with_metadata(fields, metadata));
+        let properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(ZstdLevel::default()))
+            .set_key_value_metadata(geo.map(|geo| vec![KeyValue::new("geo".to_owned(), geo)]))
+            .build();
+        let writer =
+            ArrowWriter::try_new(Vec::new(), schema.clone(), Some(properties)).map_err(refusal)?;
+        Ok(Self { schema, writer })
+    }
+
+    fn drain(&mut self, out: &mut Bytes) -> Result<(), Stop> {
+        Ok(out.write_all(&std::mem::take(self.writer.inner_mut()))?)
+    }
+}
+
+impl Encoder for GeoParquet {
+    fn write(&mut self, batch: &RecordBatch, out: &mut Bytes) -> Result<(), Stop> {
+        let renamed = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec())
+            .map_err(Error::from)?;
+        self.writer.write(&renamed).map_err(refusal)?;
+        if self.writer.memory_size() > ROW_GROUP_BYTES {
+            self.writer.flush().map_err(refusal)?;
+        }
+        self.drain(out)
+    }
+
+    fn finish(&mut self, out: &mut Bytes) -> Result<(), Stop> {
+        self.writer.finish().map_err(refusal)?;
+        self.drain(out)
+    }
+}
+
+fn column(Shapes { space, srid }: Shapes) -> Result<Value> {
+    let edges = if space == Space::Sphere {
+        "spherical"
+    } else {
+        "planar"
+    };
+    let crs = if srid == Srid::UNKNOWN {
+        Value::Null
+    } else {
+        projjson::of(srid)?
+    };
+    Ok(json!({"encoding": "WKB", "geometry_types": [], "edges": edges, "crs": crs}))
+}
+
+fn refusal(cause: ParquetError) -> Error {
+    Error::unsupported(format_args!("cannot write this answer as Parquet: {cause}"))
+}

@@ -1,0 +1,67 @@
+//! An answer as a table for people to read.
+
+use std::io::Write;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::Schema;
+
+use super::cell::{Cells, is_number};
+use super::{Bytes, Encoder, Grid, Stop};
+use crate::service::column;
+
+/// Rows are held back this many at a time, to find the columns' widths.
+const PAGE: usize = 1000;
+
+/// How much of a shape, or of bytes, is shown.
+const SHAPE_CHARACTERS: usize = 48;
+
+pub(super) struct Table {
+    grid: Grid,
+    rows: usize,
+}
+
+impl Table {
+    pub(super) fn new(schema: &Schema) -> Self {
+        let columns = schema.fields().iter().map(|field| {
+            (
+                field.name().as_str(),
+                is_number(column::describe(field).kind()),
+            )
+        });
+        Self {
+            grid: Grid::new(columns),
+            rows: 0,
+        }
+    }
+}
+
+impl Encoder for Table {
+    fn write(&mut self, batch: &RecordBatch, out: &mut Bytes) -> Result<(), Stop> {
+        let columns = Cells::of(batch)?;
+        for row in 0..batch.num_rows() {
+            let cells = columns.iter().map(|cells| {
+                let mut text = cells.text(row)?.unwrap_or_else(|| "NULL".to_owned());
+                if cells.array.data_type().is_binary() && text.len() > SHAPE_CHARACTERS {
+                    text.replace_range(text.floor_char_boundary(SHAPE_CHARACTERS - 1).., "…");
+                }
+                Ok(text)
+            });
+            self.grid.push(cells.collect::<Result<Vec<_>, Stop>>()?);
+        }
+        self.rows += batch.num_rows();
+        if self.grid.waiting() >= PAGE {
+            self.grid.flush(out)?;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, out: &mut Bytes) -> Result<(), Stop> {
+        self.grid.flush(out)?;
+        Ok(writeln!(
+            out,
+            "({} row{})",
+            self.rows,
+            if self.rows == 1 { "" } else { "s" }
+        )?)
+    }
+}

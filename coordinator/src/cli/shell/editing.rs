@@ -1,0 +1,179 @@
+//! What the line editor needs to know of SQL: when a statement has ended, and what Tab offers.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
+use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
+use geofed_shared::protocol::v1::ListTablesResponse;
+use geofed_shared::serving::printable;
+use parking_lot::Mutex;
+use rustyline::completion::Completer;
+use rustyline::validate::{ValidationContext, ValidationResult, Validator};
+use rustyline::{Context, Helper, Highlighter, Hinter};
+
+use crate::engine;
+use crate::service::quoted;
+
+#[derive(Default, Helper, Highlighter, Hinter)]
+pub(super) struct Editing {
+    pub(super) names: Names,
+}
+
+/// The tables, columns and functions that can be completed.
+#[derive(Clone)]
+pub(super) struct Names(Arc<Mutex<BTreeSet<String>>>);
+
+impl Default for Names {
+    fn default() -> Self {
+        Self(Arc::new(Mutex::new(
+            engine::function_names()
+                .into_iter()
+                .map(|name| name + "(")
+                .collect(),
+        )))
+    }
+}
+
+impl Names {
+    pub(super) fn learn(&self, listing: &ListTablesResponse) {
+        let mut names = self.0.lock();
+        for table in &listing.tables {
+            let columns = table
+                .columns
+                .iter()
+                .map(|column| quoted(&column.name).into_owned());
+            names.extend(
+                columns
+                    .chain([table.sql_name.clone()])
+                    .filter(|name| printable(name) == *name),
+            );
+        }
+    }
+
+    /// Where the name at the end of `line` begins, and the names that it could be.
+    fn complete(&self, line: &str) -> (usize, Vec<String>) {
+        let before =
+            line.trim_end_matches(|c: char| c.is_alphanumeric() || matches!(c, '_' | '.' | '"'));
+        let names = self.0.lock();
+        let from = |start: usize| {
+            let typed = line[start..].replace('"', "").to_lowercase();
+            let fits = |name: &&String| name.replace('"', "").to_lowercase().starts_with(&typed);
+            (
+                start,
+                names.iter().filter(fits).cloned().collect::<Vec<_>>(),
+            )
+        };
+        match (from(before.len()), line.rfind('.')) {
+            // What precedes the dot is no site, so it is an alias.
+            ((start, found), Some(dot)) if found.is_empty() && dot >= start => from(dot + 1),
+            (completion, _) => completion,
+        }
+    }
+}
+
+impl Completer for Editing {
+    type Candidate = String;
+
+    fn complete(
+        &self,
+        line: &str,
+        cursor: usize,
+        _: &Context<'_>,
+    ) -> rustyline::Result<(usize, Vec<String>)> {
+        Ok(self.names.complete(line.get(..cursor).unwrap_or(line)))
+    }
+}
+
+impl Validator for Editing {
+    fn validate(&self, context: &mut ValidationContext) -> rustyline::Result<ValidationResult> {
+        let input = context.input();
+        Ok(
+            match input.trim_start().starts_with('\\') || statements(input).1 {
+                true => ValidationResult::Valid(None),
+                false => ValidationResult::Incomplete,
+            },
+        )
+    }
+}
+
+/// The statements of `input`, and whether the last has its semicolon.
+pub(super) fn statements(input: &str) -> (Vec<&str>, bool) {
+    let tokens = match Tokenizer::new(&PostgreSqlDialect {}, input).tokenize_with_location() {
+        Ok(tokens) => tokens,
+        // An open quote or comment wants more lines. Any other fault is the coordinator's to explain.
+        Err(fault) => {
+            return (
+                vec![input],
+                !fault.message.contains("Unterminated") && !fault.message.contains("EOF"),
+            );
+        }
+    };
+    let offset = |Location { line, column }| {
+        let lines = input
+            .split_inclusive('\n')
+            .take((line as usize).saturating_sub(1));
+        let start: usize = lines.map(str::len).sum();
+        start
+            + input[start..]
+                .chars()
+                .take((column as usize).saturating_sub(1))
+                .map(char::len_utf8)
+                .sum::<usize>()
+    };
+    let (mut statements, mut start) = (Vec::new(), None);
+    for token in tokens {
+        match token.token {
+            Token::Whitespace(_) => {}
+            Token::SemiColon => statements.extend(
+                start
+                    .take()
+                    .map(|start| &input[start..offset(token.span.start)]),
+            ),
+            _ => start = start.or_else(|| Some(offset(token.span.start))),
+        }
+    }
+    statements.extend(start.map(|start| &input[start..]));
+    (statements, start.is_none())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_bare_semicolon_ends_a_statement() {
+        assert_eq!(
+            statements("SELECT 'é;';\n SELECT 2 ; -- a;b"),
+            (vec!["SELECT 'é;'", "SELECT 2 "], true)
+        );
+        assert_eq!(statements(" "), (vec![], true));
+        for open in [
+            "SELECT 1",
+            "SELECT ';",
+            "SELECT 1 -- ;",
+            "SELECT 1 /* ;",
+            "SELECT \"a;",
+        ] {
+            assert!(!statements(open).1, "{open}");
+        }
+    }
+
+    #[test]
+    fn tab_offers_tables_columns_and_functions() {
+        let names = Names::default();
+        names
+            .0
+            .lock()
+            .extend(["hydro.lakes", "hydro.\"Old rivers\"", "geom"].map(String::from));
+        for (line, start, name) in [
+            ("FROM hydro.l", 5, "hydro.lakes"),
+            ("FROM hydro.o", 5, "hydro.\"Old rivers\""),
+            ("SELECT (l.geom", 10, "geom"),
+            ("WHERE ST_DWi", 6, "st_dwithin("),
+        ] {
+            let (at, found) = names.complete(line);
+            assert_eq!((at, found[0].as_str()), (start, name));
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! `geofed shell`.
+
+mod editing;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Instant;
+
+use bytesize::ByteSize;
+use geofed_shared::Error;
+use geofed_shared::serving::suggestion;
+use rustyline::error::ReadlineError;
+use rustyline::history::FileHistory;
+use rustyline::{CompletionType, Config, Editor};
+
+use super::client::{Client, Target};
+use super::output::{Format, Output};
+use super::{Stop, complain, query, relations, tables};
+use crate::sql;
+use editing::Editing;
+
+const HELP: &str = r"End a statement with a semicolon. Tab completes names, and Ctrl-C cancels.
+SET geofed.* and CREATE RELATION hold for the rest of this shell.
+  \d           list the tables
+  \d TABLE     list a table's columns
+  \relations   draw the tree of relations
+  \reset       forget each SET and CREATE RELATION
+  \timing      turn timing off or on
+  \q           quit";
+
+struct Shell {
+    client: Client,
+    editor: Editor<Editing, FileHistory>,
+    /// The settings and definitions so far. A coordinator keeps none, so they go with each query.
+    preamble: String,
+    timing: bool,
+}
+
+pub(super) async fn run(target: Target) -> Result<(), Stop> {
+    let client = target.connect().await?;
+    let config = Config::builder()
+        .completion_type(CompletionType::List)
+        .max_history_size(5000);
+    let editor = config.and_then(|config| Editor::with_config(config.build()));
+    let mut shell = Shell {
+        client,
+        editor: editor.map_err(Error::internal)?,
+        preamble: String::new(),
+        timing: true,
+    };
+    let editing = Editing::default();
+    tokio::spawn({
+        let (client, names) = (shell.client.clone(), editing.names.clone());
+        // A dead site must not keep the prompt waiting.
+        async move { client.tables("").await.map(|listing| names.learn(&listing)) }
+    });
+    shell.editor.set_helper(Some(editing));
+    // History is a convenience: a home that cannot be written is no reason to stop.
+    let history = std::env::home_dir().map(|home| home.join(".geofed_history"));
+    let _ = history.as_ref().map(|path| shell.editor.load_history(path));
+    writeln!(
+        io::stdout(),
+        r"geofed {}. Type \? for help.",
+        env!("CARGO_PKG_VERSION")
+    )?;
+    shell.converse(history).await
+}
+
+impl Shell {
+    async fn converse(&mut self, history: Option<PathBuf>) -> Result<(), Stop> {
+        loop {
+            let input = match tokio::task::block_in_place(|| self.editor.readline("geofed> ")) {
+                Ok(input) => input,
+                Err(ReadlineError::Interrupted) => continue,
+                Err(ReadlineError::Eof) => return Ok(()),
+                Err(cause) => return Err(Error::invalid(cause).into()),
+            };
+            let _ = self.editor.add_history_entry(&input);
+            let _ = history
+                .as_ref()
+                .map(|path| self.editor.append_history(path));
+            let outcome = match input
+                .trim()
+                .strip_prefix('\\')
+                .map(|command| command.trim_end_matches(';'))
+            {
+                Some("q") => return Ok(()),
+                Some(command) => self.command(command).await,
+                None => self.statements(&input).await,
+            };
+            match outcome {
+                Ok(()) => {}
+                Err(Stop::Failed(error)) => complain("error", &error.message),
+                Err(Stop::Interrupted) => complain("error", "the query was cancelled"),
+                Err(Stop::PipeClosed) => return Err(Stop::PipeClosed),
+            }
+        }
+    }
+
+    async fn command(&mut self, command: &str) -> Result<(), Stop> {
+        let (verb, argument) = command.split_once(' ').unwrap_or((command, ""));
+        match (verb, argument.trim()) {
+            ("d" | "dt", name) => self.describe(name).await?,
+            ("relations", "") => relations::print(&self.client, &self.preamble).await?,
+            ("reset", "") => self.preamble.clear(),
+            ("timing", "") => {
+                self.timing = !self.timing;
+                writeln!(
+                    io::stdout(),
+                    "Timing is {}.",
+                    if self.timing { "on" } else { "off" }
+                )?;
+            }
+            ("?", "") => writeln!(io::stdout(), "{HELP}")?,
+            _ => {
+                return Err(
+                    Error::invalid(format_args!(r"there is no command \{command}; try \?")).into(),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    async fn describe(&self, name: &str) -> Result<(), Stop> {
+        let listing = self.client.tables("").await?;
+        self.editor
+            .helper()
+            .inspect(|editing| editing.names.learn(&listing));
+        if name.is_empty() {
+            return Ok(tables::print_all(&listing)?);
+        }
+        let names = listing.tables.iter().map(|table| table.sql_name.as_str());
+        let table = listing
+            .tables
+            .iter()
+            .find(|table| table.sql_name == name || table.sql_name == name.to_lowercase());
+        let unknown = || {
+            Error::not_found(format_args!(
+                "there is no table {name}{}",
+                suggestion(name, names)
+            ))
+        };
+        Ok(tables::print_one(table.ok_or_else(unknown)?)?)
+    }
+
+    async fn statements(&mut self, input: &str) -> Result<(), Stop> {
+        let output = Output::new(None, Some(Format::Table), true)?;
+        for statement in editing::statements(input).0 {
+            let request = format!("{}{statement};\n", self.preamble);
+            if sql::is_preamble(statement) {
+                // Tried at once, so that a faulty one does not spoil every later query.
+                self.client
+                    .query(&format!("{request}SELECT 1"), None)
+                    .await?;
+                self.preamble = request;
+                continue;
+            }
+            let began = Instant::now();
+            let traffic = query::answer(&self.client, &request, &output, None).await?;
+            if self.timing {
+                let moved = ByteSize(
+                    traffic
+                        .iter()
+                        .map(|site| site.bytes_sent + site.bytes_received)
+                        .sum(),
+                );
+                let milliseconds = began.elapsed().as_secs_f64() * 1e3;
+                writeln!(
+                    io::stdout(),
+                    "{milliseconds:.1} ms, {} moved",
+                    moved.display().si()
+                )?;
+            }
+        }
+        Ok(())
+    }
+}

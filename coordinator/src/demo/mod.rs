@@ -1,0 +1,156 @@
+//! `geofed demo`: a made-up region with five custodians, an agent for each, and a few questions.
+
+mod geopackage;
+mod region;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use bytesize::ByteSize;
+use geofed_agent::Agent;
+use geofed_shared::serving::Server;
+use geofed_shared::{Error, Result};
+use indicatif::HumanCount;
+use itertools::Itertools;
+use tokio::net::TcpListener;
+
+use crate::cli::Stop;
+use crate::cli::client::Client;
+use crate::cli::output::{Grid, Output};
+use crate::cli::query;
+use crate::config::Config;
+use crate::service::Coordinator;
+use region::Layer;
+
+/// Paragraphs, each a comment that puts a question and the SQL that answers it.
+const QUESTIONS: &str = include_str!("questions.sql");
+
+const NEXT: &str = "SELECT s.name, z.zone FROM council.schools s \
+                    JOIN planning.zoning z ON ST_Contains(z.geom, s.geom) LIMIT 5";
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// Write the GeoPackages into this new or empty folder [default: a temporary one]
+    #[arg(long, value_name = "FOLDER")]
+    folder: Option<PathBuf>,
+
+    /// Another number gives another region
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+pub(crate) async fn run(Arguments { folder, seed }: Arguments) -> Result<(), Stop> {
+    let (mut out, folder) = (io::stdout(), prepare(folder)?);
+    let layers = region::generate(seed);
+    let (mut agents, mut config) = (Vec::new(), "version = 1\n".to_owned());
+    for (site, tables) in layers
+        .iter()
+        .into_group_map_by(|layer| layer.site)
+        .into_iter()
+        .sorted_by_key(|(site, _)| *site)
+    {
+        let path = folder.join(format!("{site}.gpkg"));
+        geopackage::write(&path, &tables).map_err(|cause| cannot_write(&path, cause))?;
+        agents.push(format!("{site}={}", start_agent(&path).await?));
+        config += &format!("\n[sites.{site}]\nurl = \"{site}.gpkg\"\n");
+    }
+    let config_file = folder.join("geofed.toml");
+    std::fs::write(&config_file, config).map_err(|cause| cannot_write(&config_file, cause))?;
+
+    writeln!(
+        out,
+        "A made-up region. Each of {} custodians keeps a GeoPackage behind an agent.\n",
+        agents.len()
+    )?;
+    let mut grid = Grid::new([("table", false), ("rows", true), ("size", true)]);
+    for layer in &layers {
+        grid.push([
+            layer.sql_name(),
+            HumanCount(layer.rows.len() as u64).to_string(),
+            size(layer.bytes()),
+        ]);
+    }
+    grid.flush(&mut out)?;
+
+    let coordinator = Coordinator::new(&Config::load(None, &agents)?)?;
+    coordinator.catalog().watch().await;
+    let (client, output) = (Client::of(coordinator), Output::new(None, None, true)?);
+    for sql in QUESTIONS.trim().split("\n\n") {
+        writeln!(out, "\n\n{sql}\n")?;
+        let traffic = query::answer(&client, sql, &output, None).await?;
+        let moved = traffic
+            .iter()
+            .map(|site| site.bytes_sent + site.bytes_received)
+            .sum();
+        let held = layers
+            .iter()
+            .filter(|layer| sql.contains(&layer.sql_name()))
+            .map(Layer::bytes)
+            .sum();
+        writeln!(
+            out,
+            "Moved {}. The tables hold {}.",
+            size(moved),
+            size(held)
+        )?;
+    }
+
+    let program = std::env::args_os()
+        .next()
+        .unwrap_or_else(|| "geofed".into());
+    let (program, config_file) = (shell_word(Path::new(&program)), shell_word(&config_file));
+    Ok(writeln!(
+        out,
+        "\n\nThe files stay. Try next:\n\n{program} query --config {config_file} '{NEXT}'"
+    )?)
+}
+
+/// The demo never writes over anybody's files.
+fn prepare(folder: Option<PathBuf>) -> Result<PathBuf> {
+    let Some(folder) = folder else {
+        let made = tempfile::Builder::new().prefix("geofed-demo-").tempdir();
+        return Ok(made
+            .map_err(|cause| cannot_write(&std::env::temp_dir(), cause))?
+            .keep());
+    };
+    let entries = std::fs::create_dir_all(&folder).and_then(|()| folder.read_dir());
+    match entries
+        .map_err(|cause| cannot_write(&folder, cause))?
+        .next()
+    {
+        Some(_) => Err(Error::invalid(format_args!(
+            "{} is not empty; name a new folder",
+            folder.display()
+        ))),
+        None => Ok(folder),
+    }
+}
+
+/// Returns its URL. It serves until the process ends.
+async fn start_agent(source: &Path) -> Result<String> {
+    let agent = Agent::open(&source.to_string_lossy()).await?;
+    let no_port = |cause| Error::unavailable(format_args!("cannot listen on loopback: {cause}"));
+    let listener = TcpListener::bind("127.0.0.1:0").await.map_err(no_port)?;
+    let url = format!("http://{}", listener.local_addr().map_err(no_port)?);
+    tokio::spawn(Server::plain(listener).serve(agent.services(), std::future::pending()));
+    Ok(url)
+}
+
+fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().si().to_string()
+}
+
+fn shell_word(path: &Path) -> String {
+    let text = path.to_string_lossy();
+    match text
+        .chars()
+        .all(|c| c.is_alphanumeric() || "/._-".contains(c))
+    {
+        true => text.into_owned(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}
+
+fn cannot_write(path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::invalid(format_args!("cannot write {}: {cause}", path.display()))
+}

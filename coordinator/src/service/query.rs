@@ -1,0 +1,210 @@
+//! One query's life around the engine: its deadline, its log line and its metrics.
+//!
+//! The query runs in a task of its own. So its deadline ends it, and frees the sites, even while a
+//! client is not reading; and a panic in it is an error to the client, never a short answer.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Instant;
+
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::ScalarValue;
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use geofed_shared::serving::{Seat, metrics};
+use geofed_shared::{Error, ErrorKind, Result};
+use prometheus_client::metrics::counter::Counter;
+use tokio::sync::{mpsc, oneshot};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
+
+use super::{Coordinator, Origin, pieces};
+use crate::engine::{Engine, Progress, Query};
+use crate::site::Caller;
+
+struct Meters {
+    rows: Counter,
+    to_sites: Counter,
+    from_sites: Counter,
+}
+
+static METERS: LazyLock<Meters> = LazyLock::new(|| Meters {
+    rows: metrics::register("result_rows", "Rows of results", Counter::default()),
+    to_sites: metrics::register(
+        "site_sent_bytes",
+        "Bytes that queries sent to sites",
+        Counter::default(),
+    ),
+    from_sites: metrics::register(
+        "site_received_bytes",
+        "Bytes that queries received from sites",
+        Counter::default(),
+    ),
+});
+
+/// Dropping it cancels the query.
+pub(super) struct Running {
+    pub(super) schema: SchemaRef,
+    /// Each fits a message.
+    pub(super) batches: BoxStream<'static, Result<RecordBatch>>,
+    pub(super) progress: Progress,
+}
+
+impl Coordinator {
+    /// Returns once the query is planned.
+    pub(super) async fn start(
+        &self,
+        Origin { caller, seat }: Origin,
+        sql: String,
+        parameters: Vec<ScalarValue>,
+        cancelled: CancellationToken,
+    ) -> Result<Running> {
+        let Caller {
+            query_id,
+            analyst,
+            traceparent,
+            deadline,
+        } = &caller;
+        let (span, deadline) = (
+            tracing::info_span!("query", query_id, analyst, traceparent),
+            *deadline,
+        );
+        let mut record = Record::new(span.clone(), seat);
+        let (engine, query) = (
+            self.engine.clone(),
+            Query {
+                sql,
+                parameters,
+                caller,
+            },
+        );
+        let (planned, header) = oneshot::channel();
+        let (sender, batches) = mpsc::channel(1);
+        let run = async move {
+            tracing::debug!(sql = query.sql, "began");
+            let outcome = tokio::select! {
+                outcome = pump(&engine, query, planned, sender, &mut record) => outcome,
+                () = until(deadline) => Err(Error::new(ErrorKind::DeadlineExceeded, "the query ran past its deadline")),
+                () = cancelled.cancelled() => Err(cancellation()),
+            };
+            record.close(outcome)
+        };
+        let task = AbortOnDropHandle::new(tokio::spawn(run.instrument(span)));
+        let outcome = task.map(|joined| joined.map_err(Error::internal)?);
+        let Ok((schema, progress)) = header.await else {
+            return Err(outcome
+                .await
+                .err()
+                .unwrap_or_else(|| Error::internal("the query gave no header")));
+        };
+        let failure = stream::once(outcome).filter_map(async |outcome| outcome.err().map(Err));
+        let batches = ReceiverStream::new(batches).map(Ok).chain(failure).boxed();
+        Ok(Running {
+            schema,
+            batches,
+            progress,
+        })
+    }
+}
+
+async fn pump(
+    engine: &Engine,
+    query: Query,
+    planned: oneshot::Sender<(SchemaRef, Progress)>,
+    batches: mpsc::Sender<RecordBatch>,
+    record: &mut Record,
+) -> Result<()> {
+    let mut answer = engine.query(query).await?;
+    let schema = all_nullable(&answer.schema);
+    record.progress = Some(answer.progress.clone());
+    planned
+        .send((schema.clone(), answer.progress))
+        .map_err(|_| cancellation())?;
+    while let Some(batch) = answer.batches.try_next().await? {
+        let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        let batch =
+            RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &rows)?;
+        for piece in pieces::split(&batch) {
+            batches.send(piece).await.map_err(|_| cancellation())?;
+        }
+        record.rows += batch.num_rows() as u64;
+    }
+    Ok(())
+}
+
+/// Clients check the rows' schema against the one that they were promised, and optimising a plan
+/// can change which columns are known never to be NULL.
+pub(super) fn all_nullable(schema: &Schema) -> SchemaRef {
+    let fields = schema
+        .fields()
+        .iter()
+        .map(|field| field.as_ref().clone().with_nullable(true));
+    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
+}
+
+async fn until(deadline: Option<Instant>) {
+    match deadline {
+        Some(at) => tokio::time::sleep_until(at.into()).await,
+        None => std::future::pending().await,
+    }
+}
+
+fn cancellation() -> Error {
+    Error::new(ErrorKind::Cancelled, "the query was cancelled")
+}
+
+/// Written when dropped, so that a query which its client abandons is logged too.
+struct Record {
+    span: tracing::Span,
+    seat: Option<Seat>,
+    began: Instant,
+    rows: u64,
+    progress: Option<Progress>,
+    outcome: Result<()>,
+}
+
+impl Record {
+    fn close(mut self, outcome: Result<()>) -> Result<()> {
+        self.outcome.clone_from(&outcome);
+        outcome
+    }
+
+    fn new(span: tracing::Span, seat: Option<Seat>) -> Self {
+        Self {
+            span,
+            seat,
+            began: Instant::now(),
+            rows: 0,
+            progress: None,
+            outcome: Err(cancellation()),
+        }
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        self.seat.iter().for_each(Seat::leave);
+        let sites = self
+            .progress
+            .as_ref()
+            .map(Progress::sites)
+            .unwrap_or_default();
+        let bytes_sent: u64 = sites.iter().map(|(_, traffic)| traffic.bytes_sent).sum();
+        let bytes_received: u64 = sites
+            .iter()
+            .map(|(_, traffic)| traffic.bytes_received)
+            .sum();
+        METERS.rows.inc_by(self.rows);
+        METERS.to_sites.inc_by(bytes_sent);
+        METERS.from_sites.inc_by(bytes_received);
+        let (rows, milliseconds) = (self.rows, self.began.elapsed().as_millis() as u64);
+        self.span.in_scope(|| match &self.outcome {
+            Ok(()) => tracing::info!(milliseconds, rows, bytes_sent, bytes_received, "answered"),
+            Err(Error { kind, message }) => {
+                tracing::info!(milliseconds, rows, ?kind, error = message, "failed")
+            }
+        });
+    }
+}

@@ -1,0 +1,61 @@
+//! A link's latency and bandwidth, and how they are measured.
+
+use std::time::{Duration, Instant};
+
+use geofed_shared::Result;
+use geofed_shared::protocol::client::Session;
+
+/// The replies that bandwidth is timed with, smallest first, so that a slow link is soon spared.
+const SAMPLE_BYTES: [usize; 3] = [64 << 10, 256 << 10, 1 << 20];
+
+/// A transfer this long stands clear of the scheduler's jitter.
+const LONG_ENOUGH: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Link {
+    pub(crate) round_trip: Duration,
+    pub(crate) bytes_per_second: f64,
+}
+
+impl Link {
+    /// Until it is measured. Taking a fast link for a slow one costs less than the reverse.
+    pub(super) const ASSUMED: Self = Self {
+        round_trip: Duration::from_millis(20),
+        bytes_per_second: 12.5e6,
+    };
+
+    pub(super) const IN_PROCESS: Self = Self {
+        round_trip: Duration::from_micros(100),
+        bytes_per_second: 2e9,
+    };
+
+    /// Noise only ever adds time, so each figure is the best of a few tries. The repeat also gives
+    /// TCP's congestion window time to open.
+    pub(super) async fn measure(session: &Session) -> Result<Self> {
+        let best_of = async |tries: usize, bytes: usize| -> Result<Duration> {
+            let mut best = Duration::MAX;
+            for _ in 0..tries {
+                let began = Instant::now();
+                session.ping(bytes).await?;
+                best = best.min(began.elapsed());
+            }
+            Ok(best)
+        };
+        let round_trip = best_of(4, 0).await?;
+        let mut bytes_per_second = 0.0;
+        for bytes in SAMPLE_BYTES {
+            let transfer = best_of(2, bytes).await?.saturating_sub(round_trip);
+            let speed = bytes as f64 / transfer.as_secs_f64();
+            bytes_per_second = speed
+                .min(Self::IN_PROCESS.bytes_per_second)
+                .max(bytes_per_second);
+            if transfer >= LONG_ENOUGH {
+                break;
+            }
+        }
+        Ok(Self {
+            round_trip,
+            bytes_per_second,
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! The coordinator's handle on one site: an agent's replicas over the network, or an agent that it
+//! embeds. Both speak the same protocol, so nothing above this module can tell them apart.
+
+mod caller;
+mod embedded;
+mod link;
+mod name;
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use geofed_shared::Result;
+use geofed_shared::protocol::Opening;
+use geofed_shared::protocol::client::Session;
+use geofed_shared::serving::Remote;
+use parking_lot::Mutex;
+
+use crate::config::{Location, SiteConfig};
+pub(crate) use caller::Caller;
+use embedded::Embedded;
+pub(crate) use link::Link;
+pub(crate) use name::SiteName;
+
+pub(crate) struct Site {
+    name: SiteName,
+    agent: Agent,
+    link: Mutex<Link>,
+    /// The replicas that were connected when the link was measured.
+    measured_with: Mutex<Vec<SocketAddr>>,
+}
+
+enum Agent {
+    Remote(Remote),
+    Embedded(Embedded),
+}
+
+impl Site {
+    /// Checks the config, and connects to nothing yet.
+    pub(crate) fn new(name: SiteName, config: &SiteConfig) -> Result<Self> {
+        let located = config.location().and_then(|location| match location {
+            Location::Agent {
+                urls,
+                credentials,
+                keepalive,
+            } => Ok((
+                Agent::Remote(Remote::new(&urls, &credentials, keepalive)?),
+                Link::ASSUMED,
+            )),
+            Location::Source(url) => Ok((Agent::Embedded(Embedded::new(url)), Link::IN_PROCESS)),
+        });
+        let (agent, link) = located.map_err(|error| name.blame(error))?;
+        Ok(Self {
+            name,
+            agent,
+            link: Mutex::new(link),
+            measured_with: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn name(&self) -> &SiteName {
+        &self.name
+    }
+
+    pub(crate) fn link(&self) -> Link {
+        *self.link.lock()
+    }
+
+    /// How many replicas are connected; `None` for an embedded agent.
+    pub(crate) fn replicas(&self) -> Option<usize> {
+        match &self.agent {
+            Agent::Remote(remote) => Some(remote.connected().len()),
+            Agent::Embedded(_) => None,
+        }
+    }
+
+    /// Opens a query's stream on the next replica. It costs no round trip of its own.
+    pub(crate) fn open(&self, caller: &Caller, report_statements: bool) -> Session {
+        let opening = Opening {
+            query_id: caller.query_id.clone(),
+            analyst: caller.analyst.clone(),
+            report_statements,
+            bytes_per_second: self.link().bytes_per_second,
+            timeout: caller
+                .deadline
+                .map(|at| at.saturating_duration_since(Instant::now())),
+            traceparent: caller.traceparent.clone(),
+            ..Opening::default()
+        };
+        match &self.agent {
+            Agent::Remote(remote) => Session::open(remote.clone(), opening),
+            Agent::Embedded(embedded) => Session::open(embedded.clone(), opening),
+        }
+    }
+
+    /// Connects to each replica that has appeared. It sends nothing where nothing has changed.
+    pub(crate) async fn connect(&self) -> Result<()> {
+        match &self.agent {
+            Agent::Remote(remote) => remote.connect().await,
+            Agent::Embedded(_) => Ok(()),
+        }
+    }
+
+    /// Measures the link, unless that was done with a replica which is still connected.
+    pub(crate) async fn measure_link(&self, caller: &Caller) -> Result<()> {
+        let Agent::Remote(remote) = &self.agent else {
+            return Ok(());
+        };
+        if remote.connected().is_empty() {
+            remote.connect().await?;
+        }
+        {
+            // Noted beforehand, so that queries which arrive together do not all measure.
+            let (connected, mut measured_with) = (remote.connected(), self.measured_with.lock());
+            if connected
+                .iter()
+                .any(|replica| measured_with.contains(replica))
+            {
+                return Ok(());
+            }
+            *measured_with = connected;
+        }
+        let measured = Link::measure(&self.open(caller, false)).await;
+        let link = measured.inspect_err(|_| self.measured_with.lock().clear())?;
+        tracing::debug!(site = %self.name, ?link, "measured the link");
+        *self.link.lock() = link;
+        Ok(())
+    }
+}

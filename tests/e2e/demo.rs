@@ -1,0 +1,114 @@
+//! `geofed demo`.
+
+use std::process::Command;
+
+use crate::processes::{Federation, run};
+use crate::region::REGION;
+use crate::servers::Postgres;
+
+const SITES: [&str; 5] = [
+    "cadastre",
+    "council",
+    "environment",
+    "planning",
+    "transport",
+];
+
+/// The size of a GeoPackage blob's header, with an envelope of four numbers.
+const HEADER: usize = 40;
+
+#[tokio::test]
+async fn its_answers_are_those_of_postgis() {
+    let oracle = Postgres::shared().database("demo").await;
+    for site in SITES {
+        oracle.execute(&format!("CREATE SCHEMA {site}")).await;
+        oracle.execute(&as_postgis_tables(site)).await;
+    }
+    let sources = SITES.map(|site| (site, REGION.source(site)));
+    let federation = Federation::start(
+        &sources
+            .each_ref()
+            .map(|(site, source)| (*site, source.as_str())),
+    );
+    let questions: Vec<_> = REGION
+        .transcript
+        .split("\n\n")
+        .map(str::trim)
+        .filter(|text| text.starts_with("--"))
+        .collect();
+    assert_eq!(questions.len(), 4);
+    for sql in questions {
+        let expected = oracle.rows(sql).await;
+        assert!(!expected.is_empty(), "{sql}");
+        let answer = federation.client().query(sql).await.unwrap();
+        assert_eq!(answer.rows(), expected, "{sql}");
+        assert!(REGION.transcript.contains(expected[0][0].as_ref().unwrap()));
+        if sql.contains("ST_Union") {
+            for site in answer.traffic.iter().filter(|site| site.site != "cadastre") {
+                assert!(
+                    site.rows_received <= 4 && site.bytes_received < 1000,
+                    "more than flags and numbers: {site:?}"
+                );
+            }
+        }
+    }
+}
+
+fn as_postgis_tables(site: &str) -> String {
+    let file = rusqlite::Connection::open(REGION.source(site)).unwrap();
+    let column = |sql: &str| -> Vec<String> {
+        file.prepare(sql)
+            .unwrap()
+            .query_map([], |row| row.get(0))
+            .unwrap()
+            .map(Result::unwrap)
+            .collect()
+    };
+    let table = |table: &String| {
+        let texts = column(&format!(
+            "SELECT name FROM pragma_table_info('{table}') WHERE type = 'TEXT'"
+        ));
+        let quoted: String = texts
+            .iter()
+            .map(|name| format!("quote({name}), "))
+            .collect();
+        let wkb = format!("quote(hex(substr(geom, {})))", HEADER + 1);
+        let rows = column(&format!(
+            "SELECT concat_ws(',', id, {quoted} {wkb}) FROM {table}"
+        ));
+        format!(
+            "CREATE TABLE {site}.{table} (id int, {} text, geom geometry);
+             INSERT INTO {site}.{table} VALUES ({});
+             CREATE INDEX ON {site}.{table} USING gist (geom); ANALYZE {site}.{table};",
+            texts.join(" text, "),
+            rows.join("),(")
+        )
+    };
+    column("SELECT table_name FROM gpkg_contents")
+        .iter()
+        .map(table)
+        .collect()
+}
+
+#[test]
+fn its_last_line_runs_in_a_shell() {
+    let line = REGION.transcript.lines().last().unwrap();
+    let output = Command::new("sh").args(["-c", line]).output().unwrap();
+    assert!(
+        String::from_utf8_lossy(&output.stdout).ends_with("(5 rows)\n"),
+        "{output:?}"
+    );
+}
+
+#[test]
+fn it_writes_over_no_file() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("geofed.toml"), "mine").unwrap();
+    let message = run(
+        "geofed",
+        &["demo", "--folder", folder.path().to_str().unwrap()],
+        b"",
+    )
+    .failure();
+    assert!(message.contains("is not empty"), "{message}");
+}
