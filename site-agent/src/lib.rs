@@ -11,6 +11,8 @@ mod catalog;
 mod compute;
 mod config;
 mod evaluate;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod memory;
 mod policy;
 mod quadtree;

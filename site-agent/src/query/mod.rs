@@ -15,6 +15,7 @@ mod scan;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+use bytesize::ByteSize;
 use futures::stream::BoxStream;
 use geofed_shared::protocol::Summary;
 use geofed_shared::{Error, ErrorKind, Result};
@@ -24,7 +25,7 @@ pub(crate) use plan::{Plan, selections};
 pub(crate) use scan::Scan;
 
 use crate::evaluate::Rows;
-use crate::memory::Reservation;
+use crate::memory::{Budget, Reservation};
 use crate::policy::OidMask;
 use crate::source::{Snapshot, Source};
 
@@ -42,6 +43,18 @@ pub(crate) struct Context {
 }
 
 impl Context {
+    /// For the agent's own reading, on a snapshot of its own.
+    pub(crate) fn alone(source: Arc<dyn Source>, memory: Arc<Budget>) -> Self {
+        Self {
+            snapshot: source.snapshot(),
+            source,
+            mask: OidMask::default(),
+            memory: Reservation::new(Budget::new("own reading", ByteSize::b(u64::MAX)), memory),
+            cancel: CancellationToken::new(),
+            tally: Tally::default(),
+        }
+    }
+
     fn must_go_on(&self) -> Result<()> {
         match self.cancel.is_cancelled() {
             true => Err(Error::new(

@@ -6,7 +6,7 @@ use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::UInt64Type;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use futures::{FutureExt, TryFutureExt, future};
-use geofed_shared::geometry::{ShapeArray, Space, boxes_from_array, ewkb};
+use geofed_shared::geometry::{Space, boxes_from_array};
 use geofed_shared::protocol::{Column, Expr, Oid};
 use geofed_shared::{Error, Result};
 use parking_lot::Mutex;
@@ -22,8 +22,8 @@ use crate::source::{Access, Read, Wanted};
 /// statement, which costs about as much as reading this many bytes for each of a few dozen rows.
 const LIGHT_BYTES: u32 = 16 << 10;
 
-/// Rows that are looked at for their SRID when a search of a column that declares none finds nothing.
-const SRID_SAMPLE: u64 = 64;
+/// Rows that are looked at for their SRID, where a column declares none.
+const SRID_SAMPLE: u64 = 16;
 
 #[derive(Clone)]
 pub(crate) struct Scan {
@@ -157,7 +157,6 @@ impl Scan {
             deferred: Mutex::default(),
         });
 
-        let searched = matches!(&access, Access::Boxes { boxes, .. } if !boxes.is_empty());
         let conjuncts = self.conjuncts.iter().chain(&self.hints).cloned().collect();
         let limit = self.enough.filter(|_| pass.residue.is_empty());
         let first = pass.run(access, conjuncts, pass.light_columns(), limit);
@@ -165,8 +164,7 @@ impl Scan {
             let mut oids = std::mem::take(&mut *pass.deferred.lock());
             oids.sort_unstable();
             match oids.is_empty() {
-                true if searched => pass.check_srid(),
-                true => stream::empty().boxed(),
+                true => pass.check_srid(),
                 false => pass.run(Access::Oids(oids), Vec::new(), pass.wanted.clone(), None),
             }
         });
@@ -332,52 +330,56 @@ impl Pass {
 
     /// Windows in another CRS than the rows' find nothing, which must not pass for an answer. Where
     /// the column declares its SRID, the plan has checked it.
-    fn check_srid(&self) -> Tuples {
+    fn check_srid(self: &Arc<Self>) -> Tuples {
         let mut selects_by_srid = false;
         for conjunct in &self.residue {
             conjunct.walk(&mut |expr| {
                 selects_by_srid |= matches!(expr, Expr::Function(name, _) if name == "st_srid")
             });
         }
-        let undeclared = self
+        let table = Arc::clone(&self.scan.view.definition);
+        let is_undeclared =
+            |focus: &Arc<Focus>| Scope(&[&table.table.columns]).srid(&focus.shape).is_none();
+        let focus = self
             .focus
-            .as_ref()
-            .filter(|_| !selects_by_srid)
-            .and_then(|focus| {
-                let column = self.scan.column(focus).filter(|column| {
-                    column
-                        .shape
-                        .as_ref()
-                        .is_some_and(|shape| shape.srid.is_none())
-                })?;
-                Some((column.name.clone(), focus.srid?))
-            });
-        let Some((name, srid)) = undeclared else {
+            .clone()
+            .filter(|focus| !selects_by_srid && !self.scan.is_by_oid() && is_undeclared(focus));
+        let Some((srid, focus)) = focus.and_then(|focus| Some((focus.srid?, focus))) else {
             return stream::empty().boxed();
         };
-        let reading = self.context.snapshot.read(Read {
-            table: Arc::clone(&self.scan.view.definition),
+        let mut wanted = Vec::new();
+        add_leaves(&focus.shape, 0, &mut wanted);
+        let (conjuncts, pass) = (self.scan.conjuncts.clone(), Arc::clone(self));
+        let read = Read {
+            table,
             access: Access::All,
-            conjuncts: self.scan.conjuncts.clone(),
-            wanted: vec![Wanted::ShapeUpTo(name, LIGHT_BYTES)],
+            conjuncts,
+            wanted: wanted.clone(),
             limit: Some(SRID_SAMPLE),
-        });
-        let check = async move {
-            let mut found = Vec::new();
-            for batch in reading.try_collect::<Vec<_>>().await? {
-                found.extend(
-                    ShapeArray::new(batch.column(0))?
-                        .iter()
-                        .flatten()
-                        .flat_map(ewkb::srid),
-                );
-            }
-            found
-                .first()
-                .filter(|_| !found.contains(&srid))
-                .map_or(Ok(()), |own| own.must_match(srid))?;
-            Ok(stream::empty())
         };
+        let found = compute::map(self.context.snapshot.read(read), move |batch| {
+            let rows = Rows::from(pass.block(&batch, &wanted));
+            // These rows may be ones that the condition would have kept from the function.
+            let Ok(shapes) = Shapes::of(&focus.shape, &rows) else {
+                return Ok(Vec::new());
+            };
+            (0..rows.len())
+                .filter_map(|row| {
+                    shapes
+                        .reader()
+                        .and_then(|shapes| shapes.srid(row))
+                        .transpose()
+                })
+                .collect()
+        });
+        let check = found.try_concat().and_then(move |found| {
+            let other = found.first().filter(|_| !found.contains(&srid));
+            future::ready(
+                other
+                    .map_or(Ok(()), |own| own.must_match(srid))
+                    .map(|()| stream::empty()),
+            )
+        });
         check.try_flatten_stream().boxed()
     }
 }

@@ -38,6 +38,8 @@ use database::Database;
 pub(crate) use decode::ShapeDecoder;
 pub(crate) use definition::Definition;
 pub(crate) use snapshot::{Record, Scratch};
+#[cfg(any(test, fuzzing))]
+pub(crate) use sqlite::blob::unpack as unpack_blob;
 
 /// Opens the database at a URL, or the file at a path. A server is not contacted until first use.
 pub(crate) async fn open(location: &str, tables: &TablesConfig) -> Result<Arc<dyn Source>> {

@@ -4,18 +4,17 @@ use std::sync::Arc;
 
 use arrow::array::AsArray;
 use arrow::datatypes::UInt32Type;
-use bytesize::ByteSize;
+
 use futures::TryStreamExt;
 use geofed_shared::Result;
 use geofed_shared::geometry::boxes_from_array;
 use geofed_shared::protocol::{Column, ColumnStatistics, Expr, Statistics};
-use tokio_util::sync::CancellationToken;
 
 use super::{attribute, grid};
 use crate::evaluate::{Rows, add_leaves, evaluate};
-use crate::memory::{Budget, Reservation};
-use crate::policy::{OidMask, View};
-use crate::query::{Context, Scan, Tally};
+use crate::memory::Budget;
+use crate::policy::View;
+use crate::query::{Context, Scan};
 use crate::source::{Access, Gauge, Source};
 
 /// Enough that a window with a thousandth of the rows is estimated to within about 15%.
@@ -31,17 +30,7 @@ pub(super) async fn summarise(
     memory: &Arc<Budget>,
 ) -> Result<Statistics> {
     let view = Arc::new(view);
-    let context = Arc::new(Context {
-        source: Arc::clone(source),
-        snapshot: source.snapshot(),
-        mask: OidMask::default(),
-        memory: Reservation::new(
-            Budget::new("limits.memory", ByteSize::b(u64::MAX)),
-            Arc::clone(memory),
-        ),
-        cancel: CancellationToken::new(),
-        tally: Tally::default(),
-    });
+    let context = Arc::new(Context::alone(Arc::clone(source), Arc::clone(memory)));
     let mut wanted = Vec::new();
     view.table
         .columns

@@ -25,8 +25,8 @@ use crate::query::{Context, Tuples, count};
 use crate::source::Access;
 
 /// How often the first read is tried, and how much wider each try looks than the one before.
-const ROUNDS: u32 = 5;
-const WIDENING: u32 = 8;
+const ROUNDS: u32 = 7;
+const WIDENING: u32 = 4;
 
 /// Where no index finds near rows, the first try looks this far: in metres on the sphere, and in
 /// the plane as a share of the probe's coordinates, which are all that tells the scale.
@@ -172,7 +172,12 @@ impl Search {
         if seekers.is_empty() || scan.is_by_oid() || !table.table.column(column)?.indexed {
             return None;
         }
-        if matches!(self.join.target, Expr::Column { .. }) && table.finds_near(column) {
+        // The probes are in the column's own coordinates, unless it is transformed.
+        let mut is_moved = false;
+        self.join.target.walk(&mut |expr| {
+            is_moved |= matches!(expr, Expr::Function(name, _) if name == "st_transform")
+        });
+        if !is_moved && table.finds_near(column) {
             let points = seekers
                 .iter()
                 .map(|seeker| self.bbox(seeker).center())

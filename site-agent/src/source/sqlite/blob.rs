@@ -5,7 +5,7 @@ use geofed_shared::{Error, Result};
 
 /// Appends the shape as EWKB. The blob's first bytes tell its format, since converted files mix
 /// them. Its own SRID is a number of that file's, and the column's stands for it.
-pub(super) fn unpack(blob: &[u8], srid: Srid, out: &mut Vec<u8>) -> Result<()> {
+pub(crate) fn unpack(blob: &[u8], srid: Srid, out: &mut Vec<u8>) -> Result<()> {
     const MBR_END: usize = 38;
     match blob {
         [b'G', b'P', _version, flags, _, _, _, _, rest @ ..] => {

@@ -1,6 +1,6 @@
 //! SQLite files: GeoPackage, SpatiaLite, OGR's layout and plain tables. No extension is loaded.
 
-mod blob;
+pub(super) mod blob;
 mod catalog;
 mod column;
 mod dialect;
