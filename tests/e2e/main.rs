@@ -1,6 +1,7 @@
 //! End-to-end tests.
 
 mod access;
+mod agent;
 mod bad_input;
 mod command_line;
 mod compose;
