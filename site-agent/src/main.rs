@@ -1,9 +1,10 @@
 //! The `geofed-agent` command.
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use geofed_agent::{Agent, Config};
+use geofed_agent::{Agent, Config, IndexCommand};
 use geofed_shared::serving::{self, Server, logs, printable, without_passwords};
 use geofed_shared::{ErrorKind, Result};
 
@@ -42,6 +43,14 @@ struct Arguments {
 
     #[command(flatten)]
     serving: serving::Options,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    Index(IndexCommand),
 }
 
 impl Arguments {
@@ -63,14 +72,10 @@ impl Arguments {
 fn main() -> ExitCode {
     let arguments: Arguments = serving::parse_arguments();
     logs::start(arguments.serving.log_format, "info");
-    let outcome = tokio::runtime::Runtime::new()
-        .map_err(geofed_shared::Error::internal)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(run(&arguments));
-            // A statement that outlasted the drain must not keep the process alive.
-            runtime.shutdown_background();
-            outcome
-        });
+    let outcome = match &arguments.command {
+        Some(Command::Index(command)) => index(command, &arguments),
+        None => serve(&arguments),
+    };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -78,6 +83,21 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn index(command: &IndexCommand, arguments: &Arguments) -> Result<()> {
+    let report = command.run(&arguments.config()?)?;
+    // The work is done, whether or not anyone reads of it.
+    drop(writeln!(std::io::stdout(), "{report}"));
+    Ok(())
+}
+
+fn serve(arguments: &Arguments) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new().map_err(geofed_shared::Error::internal)?;
+    let outcome = runtime.block_on(run(arguments));
+    // A statement that outlasted the drain must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn run(arguments: &Arguments) -> Result<()> {

@@ -11,9 +11,10 @@ use itertools::Itertools;
 use super::build::{Builder, Tally, drop_index};
 use super::side_tables::{Names, Watched, is_side_table};
 use super::summary::Summary;
+use crate::Config;
 use crate::source::database::Purpose;
 use crate::source::definition::{self, ShapeDefinition};
-use crate::source::{self, Catalog, Definition, TablesConfig};
+use crate::source::{self, Catalog, Definition};
 
 /// Build a spatial index for a table that has none, in side tables of its own database
 #[derive(Clone, Debug, clap::Args)]
@@ -36,8 +37,8 @@ pub struct IndexCommand {
 
 impl IndexCommand {
     /// Gives what it did, to be printed. It blocks.
-    pub(crate) fn run(&self, location: &str, tables: &TablesConfig) -> Result<String> {
-        let database = source::database(location)?;
+    pub fn run(&self, config: &Config) -> Result<String> {
+        let database = source::database(&config.location()?)?;
         let (dialect, mut connection) = (database.dialect(), database.connect(Purpose::Writing)?);
         let relations = connection.relations()?;
         let side_tables = relations
@@ -46,7 +47,7 @@ impl IndexCommand {
             .map(|relation| relation.name.clone())
             .filter(is_side_table)
             .collect_vec();
-        let catalog = definition::catalog(relations, tables, dialect);
+        let catalog = definition::catalog(relations, &config.tables, dialect);
         let table = self.find_table(&catalog)?;
         let (relation, shape) = (&table.relation, self.find_shape(table)?);
         let subject = printable(&format!("{}.{}", relation.name, shape.name)).into_owned();

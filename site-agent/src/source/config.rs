@@ -10,7 +10,7 @@ use super::relation::ShapeType;
 /// By `table`, or by `schema.table`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(transparent)]
-pub struct TablesConfig(BTreeMap<String, TableConfig>);
+pub(crate) struct TablesConfig(BTreeMap<String, TableConfig>);
 
 impl TablesConfig {
     /// A table's entry, and the name that it stands under.
