@@ -19,20 +19,33 @@ struct Item {
     /// The centre's x and y, the width and the height.
     at: [f64; 4],
     bytes: f64,
+    weight: f64,
 }
 
-/// `shapes` are boxes with the bytes of their shapes. Each stands for `weight` rows.
-pub(super) fn cells(shapes: &[(Bbox, f64)], weight: f64) -> Vec<Cell> {
-    let items = shapes
-        .iter()
-        .filter(|(bbox, _)| !bbox.is_empty())
-        .map(|(bbox, bytes)| {
+/// A shape of the sample.
+#[derive(Clone, Copy)]
+pub(super) struct Drawn {
+    pub bbox: Bbox,
+    pub bytes: f64,
+    /// How many rows it stands for.
+    pub weight: f64,
+}
+
+pub(super) fn cells(shapes: &[Drawn]) -> Vec<Cell> {
+    let items = shapes.iter().filter(|shape| !shape.bbox.is_empty()).map(
+        |&Drawn {
+             bbox,
+             bytes,
+             weight,
+         }| {
             let (x, y) = bbox.center();
             Item {
                 at: [x, y, bbox.width(), bbox.height()],
-                bytes: *bytes,
+                bytes,
+                weight,
             }
-        });
+        },
+    );
     let mut items: Vec<_> = items
         .filter(|item| item.at.iter().all(|value| value.abs() < f32::MAX.into()))
         .collect();
@@ -52,7 +65,7 @@ pub(super) fn cells(shapes: &[(Bbox, f64)], weight: f64) -> Vec<Cell> {
     }
     groups
         .iter()
-        .map(|group| cell(&items[group.start..group.end], weight))
+        .map(|group| cell(&items[group.start..group.end]))
         .collect()
 }
 
@@ -94,13 +107,19 @@ fn longest(items: &[Item]) -> (usize, [f64; 2]) {
     })
 }
 
-fn cell(items: &[Item], weight: f64) -> Cell {
-    let count = items.len() as f64;
-    let mean = |value: fn(&Item) -> f64| items.iter().map(value).sum::<f64>() / count;
+fn cell(items: &[Item]) -> Cell {
+    let count: f64 = items.iter().map(|item| item.weight).sum();
+    let mean = |value: fn(&Item) -> f64| {
+        items
+            .iter()
+            .map(|item| value(item) * item.weight)
+            .sum::<f64>()
+            / count
+    };
     let ([min_x, max_x], [min_y, max_y]) = (bounds(items, 0), bounds(items, 1));
     Cell {
         centers: Bbox::new(min_x, min_y, max_x, max_y),
-        count: count * weight,
+        count,
         width: mean(|item| item.at[2]),
         height: mean(|item| item.at[3]),
         bytes: mean(|item| item.bytes),
@@ -111,13 +130,24 @@ fn cell(items: &[Item], weight: f64) -> Cell {
 mod tests {
     use super::*;
 
+    fn drawn(bbox: Bbox, bytes: f64) -> Drawn {
+        Drawn {
+            bbox,
+            bytes,
+            weight: 2.0,
+        }
+    }
+
     #[test]
     fn a_giant_gets_a_cell_of_its_own_and_no_row_is_lost() {
         let small =
             (0..10_000).map(|n| Bbox::point(f64::from(n % 100), f64::from(n / 100)).grow(0.1, 0.1));
-        let mut shapes: Vec<_> = small.map(|bbox| (bbox, 100.0)).collect();
-        shapes.extend([(Bbox::new(0.0, 0.0, 99.0, 99.0), 1e7), (Bbox::EMPTY, 9.0)]);
-        let cells = cells(&shapes, 2.0);
+        let mut shapes: Vec<_> = small.map(|bbox| drawn(bbox, 100.0)).collect();
+        shapes.extend([
+            drawn(Bbox::new(0.0, 0.0, 99.0, 99.0), 1e7),
+            drawn(Bbox::EMPTY, 9.0),
+        ]);
+        let cells = cells(&shapes);
         assert_eq!(cells.len(), MOST_CELLS);
         assert_eq!(cells.iter().map(|cell| cell.count).sum::<f64>(), 20_002.0);
         let giants: Vec<_> = cells
@@ -130,6 +160,6 @@ mod tests {
 
     #[test]
     fn boxes_that_are_all_alike_make_one_cell() {
-        assert_eq!(cells(&[(Bbox::point(1.0, 2.0), 25.0); 50], 1.0).len(), 1);
+        assert_eq!(cells(&[drawn(Bbox::point(1.0, 2.0), 25.0); 50]).len(), 1);
     }
 }

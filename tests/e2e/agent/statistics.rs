@@ -35,12 +35,12 @@ async fn a_table_is_sampled_again_once_it_has_changed() {
     let database = Postgres::shared().database("statistics").await;
     let fill = |rows| {
         format!(
-            "INSERT INTO t SELECT i % 4, ST_Point(i % 100, i % 7) FROM generate_series(1, {rows}) i; ANALYZE t"
+            "INSERT INTO t SELECT i % 4, ST_Expand(ST_Point(i % 100, i % 7), CASE WHEN i <= 10 THEN 1000 ELSE 0.1 END) FROM generate_series(1, {rows}) i; ANALYZE t"
         )
     };
     database
         .execute(&format!(
-            "CREATE TABLE t (class int, geom geometry(Point)); {}",
+            "CREATE TABLE t (class int, geom geometry); {}",
             fill(1000)
         ))
         .await;
@@ -50,6 +50,13 @@ async fn a_table_is_sampled_again_once_it_has_changed() {
 
     database.execute(&fill(79_000)).await;
     let statistics = statistics(&stream, "t").await;
+    let giants = statistics
+        .column("geom")
+        .unwrap()
+        .grid
+        .iter()
+        .filter(|cell| cell.width > 1000.0);
+    assert_eq!(giants.map(|cell| cell.count).sum::<f64>(), 20.0);
     let west = statistics
         .column("geom")
         .unwrap()

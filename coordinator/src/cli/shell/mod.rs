@@ -113,9 +113,10 @@ impl Shell {
             }
             ("?", "") => writeln!(io::stdout(), "{HELP}")?,
             _ => {
-                return Err(
-                    Error::invalid(format_args!(r"there is no command \{command}; try \?")).into(),
-                );
+                return Err(Error::invalid(format_args!(
+                    r"there is no command \{command}; try \?"
+                ))
+                .into());
             }
         }
         Ok(())

@@ -261,7 +261,9 @@ impl FlightService for FlightSql {
             CANCEL => self.cancel(&body, &caller)?,
             CLOSE => return Ok(Response::new(stream::empty().boxed())),
             other => {
-                return Err(Error::unsupported(format_args!("geofed has no action {other}")).into());
+                return Err(
+                    Error::unsupported(format_args!("geofed has no action {other}")).into(),
+                );
             }
         };
         Ok(one(arrow_flight::Result::new(result)))
