@@ -2,6 +2,8 @@
 
 mod local;
 mod preimage;
+#[cfg(test)]
+mod tests;
 
 use geo::Coord;
 use proj4rs::Proj;

@@ -27,7 +27,9 @@ impl Shape {
     pub(crate) fn distance_on(&self, other: &Self, surface: Surface) -> Result<Option<f64>> {
         self.must_match(other)?;
         Ok(match self.space() {
-            Space::Plane => nearest(self, other, f64::INFINITY, 0.0).map(|found| found.distance),
+            // A hole that strays out of its shell's box must not bring a pair nearer than a filter allows.
+            Space::Plane => nearest(self, other, f64::INFINITY, 0.0)
+                .map(|found| found.distance.max(self.bbox().distance(&other.bbox()))),
             Space::Sphere => sphere::distance(self, other, surface),
         })
     }

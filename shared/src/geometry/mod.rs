@@ -13,10 +13,14 @@ pub(crate) mod geojson;
 pub(crate) mod index;
 pub(crate) mod locate;
 mod raster;
+#[cfg(test)]
+pub(crate) mod sample;
 pub(crate) mod segment;
 pub(crate) mod shape;
 mod shape_array;
 pub(crate) mod sphere;
+#[cfg(test)]
+mod tests;
 pub(crate) mod tree;
 pub(crate) mod wkt;
 

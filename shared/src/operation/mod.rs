@@ -13,6 +13,8 @@ mod linework;
 mod outline;
 mod overlay;
 mod rings;
+#[cfg(test)]
+mod tests;
 mod validity;
 
 pub(crate) use buffer::{Style, buffer};

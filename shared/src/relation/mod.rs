@@ -17,6 +17,8 @@ mod possible;
 mod predicate;
 mod relate;
 mod set;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 pub use filter::{Approximation, BoxFilter};
