@@ -6,13 +6,14 @@ import sys
 import cluster
 import growth
 import idle
+import kernel
 import load
 import peers
 import techniques
 from layers import SITES
 
 # Each module has a docstring, `add_options(parser)`, and `run(args)`, which returns an exit code.
-SUITES = {"peers": peers, "techniques": techniques, "idle": idle, "growth": growth, "load": load}
+SUITES = {"peers": peers, "techniques": techniques, "kernel": kernel, "idle": idle, "growth": growth, "load": load}
 
 # The runs behind the published figures.
 PUBLISHED = [

@@ -1,0 +1,140 @@
+//! geofed's side of `scripts/benchmark kernel`: one operation, timed on shapes from files.
+//!
+//! Usage: `geofed-kernel-benchmark OPERATION FOLDER`. The folder holds `first` and `second`, each a
+//! run of WKB values led by their lengths, and `pairs` of positions in them, all as little-endian
+//! 32-bit numbers. It prints a JSON object of figures.
+
+use std::error::Error;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::array::{Array, ArrayRef, AsArray, Float64Array, LargeBinaryArray};
+use arrow::datatypes::Float64Type;
+use geofed_shared::function::{self, aggregate};
+use geofed_shared::geometry::{GEOMETRY, Shape, Space, codec};
+use geofed_shared::relation::{Distance, Predicate, ogc};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+/// The distance of `st_dwithin` and `st_buffer`, as in kernel.py.
+const REACH: f64 = 0.05;
+const ZSTD_LEVEL: i32 = 1;
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().collect();
+    let [_, operation, folder] = &arguments[..] else {
+        return Err("usage: geofed-kernel-benchmark OPERATION FOLDER".into());
+    };
+    let read = |name| std::fs::read(Path::new(folder).join(name));
+    let (first, second) = (values(&read("first")?)?, values(&read("second")?)?);
+    let pairs = read("pairs")?;
+    let position = |bytes: [u8; 4]| u32::from_le_bytes(bytes) as usize;
+    let pairs = pairs.as_chunks().0.as_chunks().0.iter();
+    let pairs: Vec<[usize; 2]> = pairs.map(|pair| pair.map(position)).collect();
+    let (answer, seconds) = match operation.as_str() {
+        "codec" => return encode(&first),
+        "st_intersection" | "st_buffer" | "st_union" => build(operation, [first, second], &pairs)?,
+        _ => test(operation, [&first, &second], &pairs)?,
+    };
+    println!(r#"{{"answer": {answer}, "seconds": {seconds}}}"#);
+    Ok(())
+}
+
+fn values(mut bytes: &[u8]) -> Result<LargeBinaryArray> {
+    let mut values = vec![];
+    while let Some((length, rest)) = bytes.split_first_chunk() {
+        let split = rest.split_at_checked(u32::from_le_bytes(*length) as usize);
+        let (value, rest) = split.ok_or("a file of shapes is cut short")?;
+        values.push(value);
+        bytes = rest;
+    }
+    Ok(values.into())
+}
+
+fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let start = Instant::now();
+    Ok((work()?, start.elapsed().as_secs_f64()))
+}
+
+/// The number of pairs that pass, or the sum of their distances. Indexes are built on the clock.
+fn test(name: &str, sides: [&LargeBinaryArray; 2], pairs: &[[usize; 2]]) -> Result<(f64, f64)> {
+    let [first, second] = sides.map(|side| {
+        let shapes = side
+            .iter()
+            .flatten()
+            .map(|wkb| Shape::read(wkb, Space::Plane));
+        shapes.collect::<geofed_shared::Result<Vec<_>>>()
+    });
+    let (first, second) = (first?, second?);
+    let predicate = match name {
+        "st_distance" => None,
+        "st_dwithin" => Some(Predicate::Within(Distance {
+            limit: REACH,
+            strict: false,
+        })),
+        _ => Some(Predicate::Matrices(ogc(name).ok_or("no such operation")?)),
+    };
+    timed(|| {
+        let mut sum = 0.0;
+        for &[a, b] in pairs {
+            sum += match &predicate {
+                Some(predicate) => f64::from(predicate.holds(&first[a], &second[b])?),
+                None => first[a].distance(&second[b])?.unwrap_or(0.0),
+            };
+        }
+        Ok(sum)
+    })
+}
+
+/// The total area of the results. Reading and writing WKB are on the clock.
+fn build(name: &str, sides: [LargeBinaryArray; 2], pairs: &[[usize; 2]]) -> Result<(f64, f64)> {
+    let call = |name, arguments: &[ArrayRef]| -> Result<ArrayRef> {
+        let function = function::find(name).ok_or("no such function")?;
+        Ok(function.call(arguments, arguments[0].len())?)
+    };
+    let paired = [0, 1].map(|side| {
+        let values = pairs.iter().map(|pair| sides[side].value(pair[side]));
+        Arc::new(LargeBinaryArray::from_iter_values(values)) as ArrayRef
+    });
+    let first: ArrayRef = Arc::new(sides[0].clone());
+    let (shapes, seconds) = timed(|| match name {
+        "st_intersection" => call(name, &paired),
+        "st_buffer" => call(name, &[first, Arc::new(Float64Array::from(vec![REACH]))]),
+        _ => {
+            let aggregate = aggregate::all().iter().find(|found| found.name == name);
+            let shape = (aggregate.ok_or("no such aggregate")?.fold)(&first)?;
+            Ok(Arc::new(LargeBinaryArray::from_iter([shape])) as ArrayRef)
+        }
+    })?;
+    let areas = call("st_area", &[shapes])?;
+    Ok((
+        areas.as_primitive::<Float64Type>().values().iter().sum(),
+        seconds,
+    ))
+}
+
+/// The bytes of a column, and the seconds to pack and unpack it, with and without the codec.
+fn encode(column: &LargeBinaryArray) -> Result<()> {
+    let wkb = column.value_data();
+    let (plain, plain_seconds) = timed(|| Ok(zstd::bulk::compress(wkb, ZSTD_LEVEL)?))?;
+    let (packed, packing) = timed(|| {
+        let mut bytes = vec![];
+        codec::encode(column, &mut bytes)?;
+        Ok(zstd::bulk::compress(&bytes, ZSTD_LEVEL)?)
+    })?;
+    let (unpacked, unpacking) = timed(|| {
+        let bytes = zstd::bulk::decompress(&packed, 2 * wkb.len())?;
+        Ok(codec::decode(&bytes, &GEOMETRY, usize::MAX)?)
+    })?;
+    if unpacked.as_binary::<i64>() != column {
+        return Err("the column did not survive the codec".into());
+    }
+    println!(
+        r#"{{"wkb": {}, "zstd": {}, "zstd_seconds": {plain_seconds}, "codec": {}, "packing": {packing}, "unpacking": {unpacking}}}"#,
+        wkb.len(),
+        plain.len(),
+        packed.len(),
+    );
+    Ok(())
+}
