@@ -8,6 +8,7 @@ mod compose;
 mod demo;
 mod faults;
 mod flight;
+mod functions;
 mod processes;
 mod region;
 mod servers;

@@ -135,7 +135,10 @@ fn collection_extract(row: &mut Row) -> Result<Value> {
         let Some(kind) =
             Kind::from_code(asked.unsigned_abs()).or_else(|| highest.and_then(Kind::from_code))
         else {
-            return Some(root);
+            return Some(match root {
+                Part::Many(..) => Part::empty(Kind::Collection),
+                single => single,
+            });
         };
         Some(match root {
             Part::Many(..) => {

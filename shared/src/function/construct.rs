@@ -43,7 +43,7 @@ pub(super) fn functions() -> Vec<Function> {
             let bytes = row.bytes(0);
             Ok(match ewkb::bbox(bytes, Space::Plane)? {
                 bbox if bbox.is_empty() => bytes.to_vec().into(),
-                bbox => envelope(bbox, ewkb::srid(bytes)?).into(),
+                bbox => bbox.to_ewkb(ewkb::srid(bytes)?).into(),
             })
         }),
         function("st_expand", &[PLANAR, Float, Float], expand).optional(1),
@@ -95,15 +95,6 @@ fn make_point(row: &mut Row) -> Result<Value> {
     };
     let (root, srid) = (Part::Point(Some(vertex)), Srid::UNKNOWN);
     Ok(Geometry { root, axes, srid }.into())
-}
-
-/// Unlike a box that is cast to geometry, the envelope of a level or upright line is a polygon.
-fn envelope(bbox: Bbox, srid: Srid) -> Vec<u8> {
-    if bbox.width() == 0.0 && bbox.height() == 0.0 {
-        return bbox.to_ewkb(srid);
-    }
-    let ring = bbox.ring().map(Vertex::from);
-    Geometry::flat(Part::Polygon(vec![ring.into()]), srid).to_ewkb()
 }
 
 /// One distance also moves Z and M, whose lower bounds go to the western corners.

@@ -29,7 +29,7 @@ pub(super) fn functions() -> Vec<Function> {
             Ok(parse_any(row.text(0))?.into())
         }),
         reader("st_geomfromgeojson", &[Text], planar, |row| {
-            Ok(geojson::parse(row.text(0))?.into())
+            Ok(geojson::parse(row.text(0), Srid::WGS84)?.into())
         }),
         Function::new("st_geomfromtext", &[Text, Integer], planar, |row| {
             with_given_srid(wkt::parse(row.text(0), Srid::UNKNOWN)?, row)
@@ -68,7 +68,7 @@ pub(super) fn functions() -> Vec<Function> {
 /// Reads what `'…'::geometry` does: WKT, EWKT, hexadecimal EWKB or GeoJSON.
 pub(super) fn parse_any(text: &str) -> Result<Geometry> {
     match text.trim_start().as_bytes() {
-        [b'{', ..] => geojson::parse(text),
+        [b'{', ..] => geojson::parse(text, Srid::UNKNOWN),
         [b'0', ..] => {
             let digit = |byte: u8| char::from(byte).to_digit(16);
             let bytes = text.trim().as_bytes().chunks(2).map(|pair| match *pair {

@@ -10,7 +10,7 @@ use super::signature::Type::{self, Boolean, Float, Integer, Text};
 use crate::Result;
 use crate::crs::Transform;
 use crate::geometry::tree::{Geometry, Kind, Part};
-use crate::geometry::{Shape, Space, ewkb};
+use crate::geometry::{Dimension, Shape, Space, ewkb};
 use crate::operation::{self, Overlay, Style, with_elevation};
 
 const PLANAR: Type = Type::Geometry;
@@ -23,7 +23,13 @@ pub(super) fn functions() -> Vec<Function> {
             point(row, operation::centroid(&row.geometry(0)?.root))
         }),
         function("st_pointonsurface", &[PLANAR], |row| {
-            point(row, operation::point_on_surface(&row.geometry(0)?.root))
+            let Geometry { root, axes, srid } = row.geometry(0)?;
+            let point = Part::Point(operation::point_on_surface(&root).map(Into::into));
+            Ok(match axes.z && root.dimension() != Dimension::Area {
+                true => with_elevation(point, srid, &[row.bytes(0)])?,
+                false => Geometry::flat(point, srid),
+            }
+            .into())
         }),
         function("st_closestpoint", &[PLANAR, PLANAR], |row| {
             let [a, b] = row.shapes()?;

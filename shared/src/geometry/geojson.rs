@@ -80,11 +80,11 @@ impl Writer {
     }
 }
 
-/// The SRID is 4326 unless a `crs` member names an EPSG code.
-pub(crate) fn parse(text: &str) -> Result<Geometry> {
+/// The SRID is `default` unless a `crs` member names an EPSG code.
+pub(crate) fn parse(text: &str, default: Srid) -> Result<Geometry> {
     let json: Value = serde_json::from_str(text).map_err(bad)?;
     let srid = match json["crs"]["properties"]["name"].as_str() {
-        None => Srid::WGS84,
+        None => default,
         Some(name) if name.ends_with(":CRS84") => Srid::WGS84,
         Some(name) => {
             let code = name

@@ -205,6 +205,8 @@ pub(crate) struct Paths {
     pub list: Vec<Path>,
     /// Holes play no part in it, as in the boxes that PostGIS stores.
     pub bbox: Bbox,
+    /// Whether a hole reaches out of `bbox`, which makes the shape invalid.
+    pub strays: bool,
     pub dimension: Dimension,
     /// A collection that is no multipoint, multiline or single polygon in disguise.
     pub mixed: bool,
@@ -227,6 +229,7 @@ impl Paths {
             list: vec![],
             bbox: Bbox::EMPTY,
             dimension: Dimension::Point,
+            strays: false,
             mixed: false,
             raster: LazyRaster::default(),
             arcs: OnceLock::new(),
@@ -246,10 +249,10 @@ impl Paths {
             return;
         };
         self.coords.extend(run.coords());
-        if role != Role::Hole {
-            self.bbox = self
-                .bbox
-                .union(&Bbox::around(self.coords[first..].iter().copied()));
+        let bbox = Bbox::around(self.coords[first..].iter().copied());
+        match role {
+            Role::Hole => self.strays |= !self.bbox.contains(&bbox),
+            _ => self.bbox = self.bbox.union(&bbox),
         }
         if role == Role::Line && run.coords().all(|vertex| vertex == start) {
             self.coords.truncate(first + 1);

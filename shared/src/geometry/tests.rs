@@ -81,7 +81,7 @@ fn every_format_gives_back_what_was_written() {
         shape.axes.m = false;
         let json = geojson::write(&shape, usize::MAX, true);
         assert_eq!(
-            geojson::parse(&json).unwrap().to_ewkb(),
+            geojson::parse(&json, Srid::WGS84).unwrap().to_ewkb(),
             shape.to_ewkb(),
             "{json}"
         );
@@ -120,7 +120,7 @@ fn damaged_text_is_refused_or_read_whole() {
                 &damaged(wkt::write(&shape, wkt::Dialect::Extended, 3)),
                 Srid::UNKNOWN,
             ),
-            geojson::parse(&damaged(geojson::write(&shape, 3, true))),
+            geojson::parse(&damaged(geojson::write(&shape, 3, true)), Srid::WGS84),
         ];
         for (read, accepted) in read.iter().zip(&mut accepted) {
             if let Ok(shape) = read {
@@ -150,7 +150,7 @@ fn nesting_and_counts_are_bounded() {
         ewkb::write_point(1.0, 2.0, Srid::UNKNOWN, &mut bytes);
         [
             wkt::parse(&text, Srid::UNKNOWN),
-            geojson::parse(&json),
+            geojson::parse(&json, Srid::WGS84),
             Geometry::read(&bytes),
         ]
     };

@@ -8,6 +8,9 @@ use crate::geometry::tree::{Kind, Part, Vertex};
 /// A polygon that runs clockwise from its lowest vertex, or a line or point if it has no area.
 pub(crate) fn convex_hull(root: &Part) -> Option<Part> {
     let mut vertices = root.runs().concat();
+    if matches!(vertices[..], [from, to] if from.xy != to.xy) {
+        return Some(Part::Line(vertices));
+    }
     let upward = |vertex: &Vertex| (vertex.xy.y, vertex.xy.x).into();
     vertices.sort_by(|a, b| by_position(&upward(a), &upward(b)));
     vertices.dedup_by_key(|vertex| vertex.xy);
@@ -76,6 +79,7 @@ pub(crate) fn simplify(root: Part, tolerance: f64) -> Option<Part> {
     Some(match root {
         _ if root.is_empty() => root,
         Part::Point(_) => root,
+        Part::Line(ref line) if line.len() <= 2 => root,
         Part::Line(line) => match salient(&line, tolerance) {
             line if matches!(line[..], [from, to] if from.xy == to.xy) => return None,
             line => Part::Line(line),

@@ -29,11 +29,15 @@ pub fn relate(a: &Shape, b: &Shape) -> Result<Matrix> {
         return Ok(with_empty(a, b));
     };
     let mut evidence = Evidence::new(first.dimension, second.dimension);
-    let _ = Pair {
+    let mut pair = Pair {
         shapes: [&first, &second],
         evidence: &mut evidence,
-    }
-    .search();
+    };
+    // Shapes whose boxes are apart are disjoint, even if a hole strays out of its shell's box.
+    let _ = match first.bbox.intersects(&second.bbox) {
+        true => pair.search(),
+        false => pair.without_contact(0, Exterior),
+    };
     Ok(evidence.matrix())
 }
 
@@ -82,6 +86,7 @@ impl Pair<'_> {
         let small = usize::from(self.shapes[1].coords.len() < self.shapes[0].coords.len());
         let (inner, outer) = (self.shapes[small], self.shapes[1 - small]);
         let location = match inner.bbox.intersects(&outer.bbox) {
+            true if inner.strays || outer.strays => None,
             true => outer.locate_box(&inner.bbox),
             false => Some(Exterior),
         };

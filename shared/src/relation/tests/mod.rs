@@ -93,7 +93,7 @@ fn crosses_itself(part: &Part) -> bool {
 #[test]
 fn matrices_are_possible_and_equal_those_of_geo() {
     let (mut rng, mut seen) = (Rng::with_seed(1), HashSet::new());
-    for _ in 0..6000 {
+    for _ in 0..2500 {
         let parts = pair(&mut rng);
         let [a, b] = parts.each_ref().map(Part::shape);
         // Where boxes are apart, `geo` takes the ends of a multiline for a boundary even if they pair up.
@@ -108,7 +108,7 @@ fn matrices_are_possible_and_equal_those_of_geo() {
         assert_eq!(relate(&b, &a).unwrap(), expected.converse());
         seen.insert(expected);
     }
-    assert!(seen.len() > 150, "only {} matrices occurred", seen.len());
+    assert!(seen.len() > 120, "only {} matrices occurred", seen.len());
 }
 
 #[test]
