@@ -12,8 +12,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use geofed_shared::Result;
 use geofed_shared::protocol::{Statistics, TableName};
+use geofed_shared::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
@@ -140,27 +140,24 @@ impl Sampler {
     async fn run_review(&self, key: &Key, view: View, last: Option<Summary>) {
         let _turn = self.turn.acquire().await;
         let began = Instant::now();
-        let summary = match tokio::time::timeout(SAMPLING_TIME, self.summarise(view, last.as_ref()))
-            .await
-        {
-            Ok(Ok(summary)) => summary,
-            failed => {
-                let cause = failed
-                    .ok()
-                    .and_then(Result::err)
-                    .map_or("it takes too long".into(), |error| error.message);
-                tracing::warn!(table = %key.0, cause, "no statistics were taken, so plans may be slower");
-                None
+        let outcome =
+            tokio::time::timeout(SAMPLING_TIME, self.summarise(view, last.as_ref())).await;
+        let outcome = outcome.unwrap_or_else(|_| {
+            Err(Error::limit(format_args!(
+                "sampling takes more than {SAMPLING_TIME:?}"
+            )))
+        });
+        let mut rest = began.elapsed() * REST;
+        if let Err(error) = &outcome {
+            tracing::warn!(table = %key.0, %error, "no statistics were taken, so plans may be slower");
+            // Time spent waiting for a database that is down was no burden to it.
+            if error.kind == ErrorKind::Unavailable {
+                rest = Duration::ZERO;
             }
-        };
+        }
         if let Some(entry) = self.entries.lock().get_mut(key) {
-            let rest = if summary.is_some() || began.elapsed() >= SAMPLING_TIME {
-                began.elapsed() * REST
-            } else {
-                Duration::ZERO
-            };
             entry.next_review = Instant::now() + REVIEW_INTERVAL.max(rest);
-            entry.summary = summary.or(last);
+            entry.summary = outcome.ok().flatten().or(last);
             entry.busy.send_replace(false);
         }
     }
