@@ -37,7 +37,6 @@ pub(crate) use config::TablesConfig;
 use database::Database;
 pub(crate) use decode::ShapeDecoder;
 pub(crate) use definition::Definition;
-pub(crate) use snapshot::{Record, Scratch};
 #[cfg(any(test, fuzzing))]
 pub(crate) use sqlite::blob::unpack as unpack_blob;
 

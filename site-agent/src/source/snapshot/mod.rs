@@ -25,8 +25,8 @@ use tokio::runtime::Handle;
 
 use pipe::{Fault, Inlet};
 use queue::Queue;
-pub(crate) use record::Record;
-pub(crate) use scratch::Scratch;
+use record::Record;
+use scratch::Scratch;
 
 use super::pool::Pool;
 use super::{Access, Definition, Read, Reading, Snapshot, Wanted};
@@ -142,3 +142,6 @@ impl Snapshot for Moment {
         self.queue().take_statements()
     }
 }
+
+#[cfg(test)]
+mod tests;

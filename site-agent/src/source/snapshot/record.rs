@@ -4,14 +4,14 @@ use crate::source::database::{Cell, Row};
 
 /// Cells one after another, each a tag, a length and that many bytes.
 #[derive(Default)]
-pub(crate) struct Record(pub Vec<u8>);
+pub(super) struct Record(pub Vec<u8>);
 
 impl Record {
-    pub(crate) fn extend(&mut self, row: &dyn Row, fields: usize) {
+    pub(super) fn extend(&mut self, row: &dyn Row, fields: usize) {
         (0..fields).for_each(|field| self.push(row.cell(field)));
     }
 
-    pub(crate) fn push(&mut self, cell: Cell) {
+    pub(super) fn push(&mut self, cell: Cell) {
         let mut put = |tag: u8, bytes: &[u8]| {
             self.0.push(tag);
             self.0.extend((bytes.len() as u32).to_ne_bytes());
@@ -28,7 +28,7 @@ impl Record {
         }
     }
 
-    pub(crate) fn cells(&self) -> Vec<Cell<'_>> {
+    pub(super) fn cells(&self) -> Vec<Cell<'_>> {
         let mut rest = self.0.as_slice();
         let next = || {
             let (&[tag, length @ ..], after) = rest.split_first_chunk::<5>()?;

@@ -9,7 +9,7 @@ use geofed_shared::{Error, Result};
 const IN_MEMORY: usize = 4 << 20;
 
 #[derive(Default)]
-pub(crate) struct Scratch {
+pub(super) struct Scratch {
     file: Option<File>,
     in_file: u64,
     latest: Vec<u8>,
@@ -17,7 +17,7 @@ pub(crate) struct Scratch {
 
 impl Scratch {
     /// Gives the position at which to [`get`](Self::get) it.
-    pub(crate) fn append(&mut self, bytes: &[u8]) -> Result<u64> {
+    pub(super) fn append(&mut self, bytes: &[u8]) -> Result<u64> {
         let position = self.in_file + self.latest.len() as u64;
         self.latest.extend(bytes.len().to_ne_bytes());
         self.latest.extend(bytes);
@@ -39,7 +39,7 @@ impl Scratch {
         Ok(())
     }
 
-    pub(crate) fn get(&mut self, position: u64) -> Result<Vec<u8>> {
+    pub(super) fn get(&mut self, position: u64) -> Result<Vec<u8>> {
         let read = match (position.checked_sub(self.in_file), &mut self.file) {
             (None, Some(file)) => file
                 .seek(SeekFrom::Start(position))
