@@ -5,6 +5,8 @@ mod cli;
 mod config;
 mod demo;
 mod engine;
+mod exec;
+mod plan;
 mod service;
 mod site;
 mod sql;

@@ -1,15 +1,22 @@
-//! Reads SQL. It reads none yet: this is the interface that the command line is built on.
+//! From the text of a request to a DataFusion logical plan that is typed and free of correlation.
+//!
+//! `script` parts the settings and definitions from the query. `tokens` and `syntax` turn what
+//! PostGIS and the paper write as operators into function calls. `tables` looks up what the query
+//! names, `bind` has DataFusion plan it, and `decorrelate` rewrites the subqueries that DataFusion
+//! would refuse or run for all pairs.
 
-use geofed_shared::{Error, Result};
+mod aggregates;
+mod bind;
+mod decorrelate;
+pub(crate) mod diagnose;
+pub(crate) mod functions;
+pub(crate) mod markers;
+pub(crate) mod script;
+pub(crate) mod srid;
+pub(crate) mod syntax;
+mod system_tables;
+pub(crate) mod tables;
+pub(crate) mod tokens;
 
-pub(crate) fn split_script(_: &str) -> Result<Vec<String>> {
-    Err(Error::unsupported("this build reads no SQL"))
-}
-
-pub(crate) fn is_preamble(_: &str) -> bool {
-    false
-}
-
-pub(crate) fn explained(_: &str, _: bool) -> Result<String> {
-    Err(Error::unsupported("this build reads no SQL"))
-}
+pub(crate) use bind::{Binder, session_state};
+pub(crate) use script::{explained, is_preamble, split_script};

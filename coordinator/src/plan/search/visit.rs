@@ -1,0 +1,277 @@
+//! Steps that one site does in one request: reading a table, joining its own tables, and refining
+//! shipped probes against them.
+
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::cost::{
+    Cost, EXACT_TEST, FORBIDDEN, INDEXED_ROW, OID_BYTES, PROBE, READ_BYTE, RETURN_ROW, SCAN_ROW,
+    TUPLE,
+};
+use super::{Along, Best, Delivery, Op, Planner, Step, Visit};
+use crate::engine::{JoinMethod, RefineAt, Technique};
+use crate::plan::body::Test;
+use crate::plan::graph::Kind;
+use crate::plan::set::Set;
+use crate::plan::term::Facet;
+use crate::plan::translate::Scene;
+
+/// How a site can join some of its tables, starting from probes or from the smallest.
+pub(super) struct Route {
+    tables: Vec<(usize, Option<Along>)>,
+    applies: Set,
+    flags: bool,
+}
+
+/// The bytes of a row of partial aggregates, and how many such rows a probe is taken to give.
+const PARTIAL_BYTES: f64 = 24.0;
+const GROUPS_PER_PROBE: f64 = 2.0;
+
+impl Planner<'_> {
+    pub(super) fn visit_alone(&self, tables: Set, best: &mut Best) {
+        if tables.is_subset(self.unread) {
+            self.visit(None, tables)
+                .into_iter()
+                .for_each(|step| self.offer(step, best));
+        }
+    }
+
+    pub(super) fn visit_from(&self, from: &Arc<Step>, input: usize, tables: Set, best: &mut Best) {
+        self.visit(Some((Arc::clone(from), input)), tables)
+            .into_iter()
+            .for_each(|step| self.offer(step, best));
+    }
+
+    fn visit(&self, probes: Option<(Arc<Step>, usize)>, tables: Set) -> Option<Step> {
+        let key = (probes.as_ref().map(|(_, input)| *input), tables);
+        let route = self
+            .routes
+            .lock()
+            .entry(key)
+            .or_insert_with(|| self.route(key.0, tables).map(Arc::new))
+            .clone()?;
+        let from = probes.as_ref().map(|(from, _)| Arc::clone(from));
+        let mut visit = Visit {
+            probes,
+            tables: route.tables.clone(),
+            applies: route.applies,
+            flags: route.flags,
+            delivers: false,
+        };
+        let (before, done) = from
+            .as_ref()
+            .map_or((Set::EMPTY, Set::EMPTY), |from| (from.inputs, from.done));
+        let price = self.costs.prices[visit.tables[0].0];
+
+        // The site sees each probe once, however many tuples share it.
+        let sent = from
+            .as_ref()
+            .zip(key.0)
+            .map(|(from, input)| self.distinct(from, input));
+        let share = from
+            .as_ref()
+            .zip(sent)
+            .map_or(1.0, |(from, sent)| sent / from.size.tuples());
+        let (mut cost, mut joined, mut rows) = (price.round_trip(), before, sent.unwrap_or(1.0));
+        let mut shipped = Set::EMPTY;
+        for &(table, along) in &visit.tables {
+            cost = cost
+                + match along {
+                    None => Cost::work(
+                        self.estimates.profiles[table].visited() * SCAN_ROW
+                            + self.estimates.rows[table] * RETURN_ROW,
+                    ),
+                    Some(along) => self.match_cost(along, rows),
+                };
+            let source =
+                along.map(|along| (along, self.edge(along.condition).0.sides[along.from].input));
+            if let (Some(from), Some((along, input))) = (
+                &from,
+                source.filter(|(_, input)| Some(*input) == key.0 && shipped.is_empty()),
+            ) {
+                let (bytes, fetch) = self.obtain(from, along, Facet::Value);
+                (cost, shipped) = (cost + fetch + price.carry(bytes), Set::of(input));
+            }
+            joined = joined | Set::of(table);
+            rows = self.size(joined, done | visit.applies).tuples() * share;
+        }
+
+        let remaining = self.due(joined) - done - visit.applies;
+        let delivery = (joined == self.all && self.may_deliver())
+            .then(|| Delivery::plan(self, &visit, remaining))
+            .flatten();
+        let replied = match &delivery {
+            _ if visit.flags => rows.min(sent.unwrap_or(rows)) * OID_BYTES,
+            Some(delivery) if delivery.folds.is_some() => {
+                rows.min(sent.unwrap_or(1.0) * GROUPS_PER_PROBE) * PARTIAL_BYTES
+            }
+            _ => rows * OID_BYTES * (tables.len() + usize::from(sent.is_some())) as f64,
+        };
+        visit.delivers = delivery.is_some();
+        let applied = if visit.delivers {
+            visit.applies | remaining
+        } else {
+            visit.applies
+        };
+        let checks: Cost = from
+            .iter()
+            .filter(|_| visit.delivers)
+            .flat_map(|from| {
+                (remaining & self.due(before))
+                    .iter()
+                    .map(|check| self.check_cost(from, check))
+            })
+            .sum();
+        cost = cost + checks + price.carry(replied) + Cost::work(replied / OID_BYTES * TUPLE);
+        let step = self.step(
+            Op::Visit(visit),
+            from.as_deref().as_slice(),
+            tables,
+            applied,
+            cost,
+        );
+        Some(Step {
+            values: step.values | shipped,
+            ..step
+        })
+    }
+
+    /// Whether the last step of this body gives the region's rows with nothing left to do but pad.
+    fn may_deliver(&self) -> bool {
+        let phase = &self.graph.phases[self.phase];
+        self.phase + 1 == self.graph.phases.len()
+            && phase.bodies.len() == 1
+            && phase.existential.is_empty()
+            && matches!(phase.kind, Kind::Inner | Kind::Left)
+    }
+
+    /// For a database to find the candidates of so many probes: by its index, or by one scan.
+    pub(super) fn search_cost(&self, along: Along, probes: f64) -> Cost {
+        let (edge, estimate) = self.edge(along.condition);
+        let table = edge.sides[1 - along.from].input;
+        let (profile, rows) = (&self.estimates.profiles[table], self.estimates.rows[table]);
+        let by_index = Cost::work(
+            probes * (PROBE + estimate.selectivity * profile.total().max(rows) * INDEXED_ROW),
+        );
+        let by_scan = Cost::work(profile.visited() * SCAN_ROW + rows * RETURN_ROW);
+        if estimate.sides[1 - along.from].is_indexed {
+            by_index.min(by_scan)
+        } else {
+            by_scan
+        }
+    }
+
+    /// For a site to find the exact matches of so many probes.
+    fn match_cost(&self, along: Along, probes: f64) -> Cost {
+        let (edge, estimate) = self.edge(along.condition);
+        let rows = edge
+            .sides
+            .each_ref()
+            .map(|side| self.estimates.rows[side.input]);
+        let (share, bytes) =
+            estimate.sides[1 - along.from].reached((probes / rows[along.from]).min(1.0));
+        let pairs = probes * rows[1 - along.from] * estimate.selectivity;
+        let is_spatial = matches!(edge.test, Test::Spatial { .. });
+        self.search_cost(along, probes)
+            + Cost::work(
+                rows[1 - along.from] * share * (RETURN_ROW + bytes * READ_BYTE)
+                    + pairs * EXACT_TEST,
+            )
+            + self.unless_forced(JoinMethod::Site)
+            + FORBIDDEN
+                .only_if(is_spatial && self.settings.refine_at == Some(RefineAt::Coordinator))
+    }
+
+    fn route(&self, probes: Option<usize>, tables: Set) -> Option<Route> {
+        let inputs = &self.graph.inputs;
+        let smallest = tables
+            .iter()
+            .min_by(|a, b| self.estimates.rows[*a].total_cmp(&self.estimates.rows[*b]))?;
+        if probes.is_none() && tables.len() == 1 {
+            return Some(Route {
+                tables: vec![(smallest, None)],
+                applies: Set::EMPTY,
+                flags: false,
+            });
+        }
+        let is_at_one_site = tables.len() == 1
+            || tables
+                .iter()
+                .map(|table| inputs[table].table())
+                .tuple_windows()
+                .all(|(a, b)| a.zip(b).is_some_and(|(a, b)| a.shares_site(b)));
+        if !is_at_one_site
+            || !inputs[smallest]
+                .branches()
+                .iter()
+                .all(|branch| branch.table.can("refine"))
+        {
+            return None;
+        }
+        let present = tables | probes.into_iter().collect();
+        let is_portable = |condition: &usize| {
+            let condition = &self.body.conditions[*condition];
+            let is_wanted =
+                condition.edge.is_some() || self.settings.allows(Technique::PushConditions);
+            condition.inputs.meets(tables)
+                && is_wanted
+                && self
+                    .scenes(probes, tables.iter())
+                    .all(|mut scene| scene.translate(&condition.expr).is_some())
+        };
+        let applies: Set = self.due(present).iter().filter(is_portable).collect();
+
+        let mut order = Vec::from_iter(probes.is_none().then_some((smallest, None)));
+        let mut joined = Set::of(probes.unwrap_or(smallest));
+        while joined != present {
+            let next = self
+                .edges
+                .iter()
+                .filter(|(condition, _)| applies.contains(*condition))
+                .find_map(|&(condition, _)| {
+                    let sides = &self.edge(condition).0.sides;
+                    let from = (0..2).find(|from| {
+                        joined.contains(sides[*from].input)
+                            && !joined.contains(sides[1 - from].input)
+                            && sides[1 - from].at_site
+                    })?;
+                    Some((sides[1 - from].input, Along { condition, from }))
+                })?;
+            joined = joined | Set::of(next.0);
+            order.push((next.0, Some(next.1)));
+        }
+        let unused = (self.stated - applies)
+            .iter()
+            .all(|condition| !self.body.conditions[condition].inputs.meets(tables));
+        let flags = probes.is_some()
+            && unused
+            && tables.is_subset(self.graph.phases[self.phase].existential)
+            && self.settings.allows(Technique::PushAggregates);
+        Some(Route {
+            tables: order,
+            applies,
+            flags,
+        })
+    }
+
+    /// The scene of each request that a visit takes: one for each branch of a union.
+    pub(super) fn scenes(
+        &self,
+        probes: Option<usize>,
+        tables: impl Iterator<Item = usize>,
+    ) -> impl Iterator<Item = Scene<'_>> {
+        let inputs = &self.graph.inputs;
+        let branches = tables.map(|table| {
+            inputs[table]
+                .branches()
+                .iter()
+                .map(move |branch| (table, branch))
+        });
+        branches.multi_cartesian_product().map(move |tables| Scene {
+            inputs,
+            probes: probes.map(|input| (input, Vec::new())),
+            tables,
+        })
+    }
+}

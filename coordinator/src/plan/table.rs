@@ -1,0 +1,80 @@
+//! A site's table as a leaf of DataFusion's plan.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::logical_expr::{LogicalPlan, TableSource};
+use geofed_shared::protocol::{Column, Description, Table};
+
+use crate::site::Site;
+
+#[derive(Clone)]
+pub(crate) struct RemoteTable {
+    pub(crate) site: Arc<Site>,
+    pub(crate) description: Arc<Description>,
+    index: usize,
+    schema: SchemaRef,
+}
+
+impl RemoteTable {
+    /// The table at `index` in the description. All columns are taken as nullable, since a
+    /// constraint that was dropped since must not let the optimizer drop a test.
+    pub(crate) fn new(site: Arc<Site>, description: Arc<Description>, index: usize) -> Self {
+        let columns = description.tables[index].columns.iter();
+        let fields = columns.map(|column| Field::new(&column.name, column.data_type.clone(), true));
+        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+        Self {
+            site,
+            description,
+            index,
+            schema,
+        }
+    }
+
+    /// The table that `plan` scans, if it is such a scan.
+    pub(crate) fn scanned_by(plan: &LogicalPlan) -> Option<&Self> {
+        match plan {
+            LogicalPlan::TableScan(scan) => scan.source.downcast_ref(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn table(&self) -> &Table {
+        &self.description.tables[self.index]
+    }
+
+    pub(crate) fn column(&self, name: &str) -> Option<&Column> {
+        self.table().column(name)
+    }
+
+    pub(crate) fn shares_site(&self, other: &Self) -> bool {
+        self.site.name() == other.site.name()
+    }
+
+    /// Whether the agent knows a verb or function.
+    pub(crate) fn can(&self, ability: &str) -> bool {
+        self.description
+            .abilities
+            .iter()
+            .any(|known| known == ability)
+    }
+}
+
+impl TableSource for RemoteTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+}
+
+impl PartialEq for RemoteTable {
+    fn eq(&self, other: &Self) -> bool {
+        self.shares_site(other) && self.table().name == other.table().name
+    }
+}
+
+impl fmt::Display for RemoteTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}", self.site.name(), self.table().name)
+    }
+}
