@@ -31,7 +31,7 @@ need_packages() {
     exit 1
   fi
   echo "Installing ${missing[*]}" >&2
-  # Ubuntu has no postgresql-postgis, only a package for each version of the server.
+  # Where there is no postgresql-postgis, there is a package for each version of the server.
   "${as_root[@]}" apt-get update -qq
   if ! apt-cache show postgresql-postgis 2>/dev/null | grep '^Version' >/dev/null; then
     local server

@@ -30,7 +30,7 @@ GROWTH, SLACK_MEGABYTES = 1.15, 20
 
 LARGE = """
 SELECT p.id AS place, t.id AS pickup, t.fare_cents
-FROM gazetteer.places p JOIN mobility.pickups t ON ST_DWithin(p.geom, t.geom, 0.026)"""
+FROM gazetteer.places p JOIN mobility.pickups t ON ST_DWithin(p.geom, t.geom, 0.044)"""
 LARGE_ROWS, LARGE_MEGABYTES = 5_000_000, 512
 STALL_S, SLOW_ROWS_PER_S = 10, 150_000
 

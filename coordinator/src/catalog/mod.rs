@@ -22,6 +22,9 @@ use shelf::Shelf;
 /// How long the start waits for the sites. A slower one catches up in the background.
 const WARM_UP: Duration = Duration::from_secs(3);
 
+/// How long a listing waits for the sizes of tables.
+const SURVEY: Duration = Duration::from_secs(1);
+
 pub(crate) struct Catalog {
     sites: Vec<Arc<Site>>,
     shelves: Vec<Arc<Shelf>>,
@@ -83,9 +86,19 @@ impl Catalog {
         caller: &Caller,
     ) -> Result<Arc<Description>> {
         self.shelf(site)?
-            .refresh(caller)
+            .refresh(caller, false)
             .await
             .map_err(|error| site.blame(error))
+    }
+
+    /// The site as it is now, with its statistics if it has them soon.
+    pub(crate) async fn survey(&self, site: &SiteName, caller: &Caller) -> Result<Arc<Description>> {
+        let description = self.refresh(site, caller).await?;
+        if !description.statistics_pending {
+            return Ok(description);
+        }
+        let summarised = tokio::time::timeout(SURVEY, self.shelf(site)?.refresh(caller, true)).await;
+        Ok(summarised.ok().and_then(Result::ok).unwrap_or(description))
     }
 
     fn shelf(&self, name: &SiteName) -> Result<&Shelf> {

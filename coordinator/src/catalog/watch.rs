@@ -67,7 +67,7 @@ async fn round(shelf: &Shelf, from_scratch: bool) -> Result<()> {
         };
         let refreshed = async {
             shelf.site.measure_link(&caller).await?;
-            shelf.refresh(&caller).await
+            shelf.refresh(&caller, false).await
         };
         match refreshed.await {
             // The site is well, and does not want this caller.

@@ -99,17 +99,28 @@ fn add(
             north
         ])?;
     }
-    // With these the index follows any edit that a GIS makes to the file.
-    let forget = format!("DELETE FROM rtree_{table}_geom WHERE id = OLD.id;");
+    keep_indexed(file, table)
+}
+
+/// The triggers that the standard prescribes, so that the index follows any edit by a GIS.
+fn keep_indexed(file: &Connection, table: &str) -> Result<()> {
+    let (index, shaped) = (format!("rtree_{table}_geom"), "(NEW.geom NOT NULL AND NOT ST_IsEmpty(NEW.geom))");
+    let forget = format!("DELETE FROM {index} WHERE id = OLD.id;");
     let enter = format!(
-        "INSERT OR REPLACE INTO rtree_{table}_geom
-         SELECT NEW.id, ST_MinX(NEW.geom), ST_MaxX(NEW.geom), ST_MinY(NEW.geom), ST_MaxY(NEW.geom)
-         WHERE NEW.geom NOT NULL AND NOT ST_IsEmpty(NEW.geom);"
+        "INSERT OR REPLACE INTO {index} VALUES
+         (NEW.id, ST_MinX(NEW.geom), ST_MaxX(NEW.geom), ST_MinY(NEW.geom), ST_MaxY(NEW.geom));"
     );
     file.execute_batch(&format!(
-        "CREATE TRIGGER rtree_{table}_geom_insert AFTER INSERT ON {table} BEGIN {enter} END;
-         CREATE TRIGGER rtree_{table}_geom_update AFTER UPDATE OF id, geom ON {table} BEGIN {forget} {enter} END;
-         CREATE TRIGGER rtree_{table}_geom_delete AFTER DELETE ON {table} BEGIN {forget} END"
+        "CREATE TRIGGER {index}_insert AFTER INSERT ON {table} WHEN {shaped} BEGIN {enter} END;
+         CREATE TRIGGER {index}_update1 AFTER UPDATE OF geom ON {table}
+             WHEN OLD.id = NEW.id AND {shaped} BEGIN {enter} END;
+         CREATE TRIGGER {index}_update2 AFTER UPDATE OF geom ON {table}
+             WHEN OLD.id = NEW.id AND NOT {shaped} BEGIN {forget} END;
+         CREATE TRIGGER {index}_update3 AFTER UPDATE ON {table}
+             WHEN OLD.id != NEW.id AND {shaped} BEGIN {forget} {enter} END;
+         CREATE TRIGGER {index}_update4 AFTER UPDATE ON {table}
+             WHEN OLD.id != NEW.id AND NOT {shaped} BEGIN {forget} END;
+         CREATE TRIGGER {index}_delete AFTER DELETE ON {table} BEGIN {forget} END"
     ))
 }
 

@@ -35,7 +35,7 @@ impl Coordinator {
             .filter(|site| only.is_none_or(|only| only == site.as_str()))
             .collect();
         let descriptions =
-            join_all(sites.iter().map(|site| self.catalog.refresh(site, caller))).await;
+            join_all(sites.iter().map(|site| self.catalog.survey(site, caller))).await;
         let mut listing = Listing::default();
         for (site, description) in sites.into_iter().zip(descriptions) {
             match description {
