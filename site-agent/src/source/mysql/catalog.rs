@@ -38,7 +38,7 @@ pub(super) fn relations(connection: &mut dyn Connection) -> Result<Relations> {
         .pop()
         .unwrap_or_default();
     let is_mariadb = version.contains("MariaDB");
-    let tables = connection.texts("SELECT table_name, table_type, table_comment FROM information_schema.tables WHERE table_schema = DATABASE() ORDER BY 1")?;
+    let tables = connection.texts("SELECT table_name, table_type FROM information_schema.tables WHERE table_schema = DATABASE() ORDER BY 1")?;
     let mut columns = by_table(connection.texts(format!("{COLUMNS} ORDER BY ordinal_position"))?);
     let mut indexes = by_table(connection.texts(INDEXES)?);
     let mut srids = by_table(connection.texts(if is_mariadb {
@@ -50,7 +50,7 @@ pub(super) fn relations(connection: &mut dyn Connection) -> Result<Relations> {
         default_schema: Some(database),
         ..Relations::default()
     };
-    for [name, kind, comment] in tables {
+    for [name, kind] in tables {
         // GDAL keeps these two beside the tables that it writes.
         if kind == "SEQUENCE" || ["geometry_columns", "spatial_ref_sys"].contains(&name.as_str()) {
             continue;
@@ -77,8 +77,7 @@ pub(super) fn relations(connection: &mut dyn Connection) -> Result<Relations> {
             }
             None => relations.unreadable.push((
                 TableName::bare(name),
-                format!("MySQL shows none of its columns. {comment}")
-                    .trim()
+                "the agent may read none of its columns, or it is a view of what no longer exists"
                     .into(),
             )),
         }

@@ -41,6 +41,7 @@ impl MySql {
         Ok(Self { location, options })
     }
 
+    /// The client library cannot check a certificate without its name, so `verify-ca` checks both.
     fn tls(&self) -> Result<SslOpts> {
         let tls = &self.location.tls;
         let authorities: Vec<_> = tls
@@ -53,7 +54,6 @@ impl MySql {
             .with_disable_built_in_roots(tls.mode >= TlsMode::VerifyAuthority)
             .with_root_certs(authorities)
             .with_danger_accept_invalid_certs(tls.mode < TlsMode::VerifyAuthority)
-            .with_danger_skip_domain_validation(tls.mode < TlsMode::VerifyFull)
             .with_client_identity(
                 identity
                     .map(|(certificate, key)| ClientIdentity::new(certificate.into(), key.into())),

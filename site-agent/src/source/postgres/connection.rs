@@ -11,8 +11,8 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use geofed_shared::{Error, Result};
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
-use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::cancel::Canceller;
 use super::wire::{Binary, Bound};
 use super::{catalog, failure};
 use crate::source::Gauge;
@@ -38,7 +38,7 @@ const STRAY_CANCEL: Duration = Duration::from_millis(50);
 
 pub(super) struct Session {
     client: Client,
-    tls: MakeRustlsConnect,
+    canceller: Canceller,
     driver: Driver,
     /// What goes ahead of the next statement. `None` outside a snapshot.
     prelude: Option<String>,
@@ -59,10 +59,10 @@ enum Halt {
 }
 
 impl Session {
-    pub(super) fn new(client: Client, tls: MakeRustlsConnect, driver: Driver) -> Self {
+    pub(super) fn new(client: Client, canceller: Canceller, driver: Driver) -> Self {
         Self {
             client,
-            tls,
+            canceller,
             driver,
             prelude: None,
             verified: HashSet::new(),
@@ -124,16 +124,8 @@ impl Session {
                 }
             }
         };
-        // A request that cannot be sent is repeated like one that was lost.
-        let cancel = async || {
-            drop(
-                self.client
-                    .cancel_token()
-                    .cancel_query(self.tls.clone())
-                    .await,
-            )
-        };
-        match cancel_until(was_cancelled, cancel).await {
+
+        match cancel_until(was_cancelled, async || self.canceller.send().await).await {
             Some((_, 0) | (true, 1)) => true,
             _ => {
                 tokio::time::sleep(STRAY_CANCEL).await;

@@ -1,5 +1,6 @@
 //! PostgreSQL, with or without PostGIS.
 
+mod cancel;
 mod catalog;
 mod column;
 mod connection;
@@ -89,7 +90,14 @@ impl Database for Postgres {
                 _ => Error::unavailable(error),
             })
         })?;
-        Ok(Box::new(connection::Session::new(client, tls, driver)))
+        let canceller = cancel::Canceller {
+            token: client.cancel_token(),
+            config,
+            tls,
+        };
+        Ok(Box::new(connection::Session::new(
+            client, canceller, driver,
+        )))
     }
 }
 
