@@ -13,6 +13,7 @@ present() {
       compgen -G '/usr/share/postgresql/*/extension/postgis.control' ||
         test -e "$(pg_config --sharedir)/extension/postgis.control" ;;
     mariadb-server) PATH=$PATH:/usr/sbin command -v mariadbd ;;
+    gdal-bin) command -v ogr2ogr ;;
     python3-venv) python3 -c 'import ensurepip, venv' ;;
     *) PATH=$PATH:/usr/sbin command -v "$1" || dpkg-query -W -f '${Status}' "$1" | grep 'ok installed' ;;
   esac >/dev/null 2>&1

@@ -13,3 +13,4 @@ mod processes;
 mod region;
 mod servers;
 mod service;
+mod sources;
