@@ -10,6 +10,7 @@ mod faults;
 mod flight;
 mod functions;
 mod processes;
+mod queries;
 mod region;
 mod servers;
 mod service;

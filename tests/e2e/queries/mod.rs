@@ -1,0 +1,81 @@
+//! Queries through real agents and a coordinator, compared with one PostGIS database that holds
+//! all the tables.
+
+mod cases;
+mod generate;
+mod random;
+mod table_one;
+
+use crate::processes::{Client, Federation, Process};
+use crate::servers::{Database, Postgres, Rows};
+
+/// The paper's relations in PostGIS's terms, for the oracle.
+const PAPER: &str = include_str!("../../cases/paper.sql");
+
+struct World {
+    client: Client,
+    oracle: Database,
+    _federation: Federation,
+}
+
+impl World {
+    /// A line `-- site NAME` in `tables` begins the SQL that fills that site. The oracle has a
+    /// schema for each site.
+    async fn new(tables: &str, config: &str) -> Self {
+        let oracle = Postgres::shared().database("oracle").await;
+        oracle.execute(PAPER).await;
+        let mut agents = Vec::new();
+        for section in tables.split("-- site ").skip(1) {
+            let (site, sql) = section.split_once('\n').unwrap();
+            let database = Postgres::shared().database(site).await;
+            database.execute(&format!("{sql}; ANALYZE")).await;
+            oracle.execute(&format!("CREATE SCHEMA {site}; SET search_path = {site}, public; {sql}; RESET search_path")).await;
+            agents.push((site, Process::agent(&database.url(), &[])));
+        }
+        oracle.execute("SET jit = off").await;
+        let federation = Federation::over(agents, config);
+        Self { client: federation.client(), oracle, _federation: federation }
+    }
+
+    async fn answer(&self, sql: &str) -> Result<Rows, String> {
+        let answer = self.client.query(sql).await;
+        answer.map(|answer| comparable(answer.rows())).map_err(|status| status.message().to_owned())
+    }
+
+    async fn expected(&self, sql: &str) -> Rows {
+        comparable(self.oracle.try_rows(sql).await.unwrap_or_else(|error| panic!("PostGIS: {error}\n{sql}")))
+    }
+
+    /// What is wrong with geofed's answer, if anything.
+    async fn fault(&self, sql: &str, expected: &Rows) -> Option<String> {
+        let shown = |rows: &Rows, other: &Rows| format!("{:?}", rows.iter().filter(|row| !other.contains(row)).take(5).collect::<Vec<_>>());
+        match self.answer(sql).await {
+            Ok(rows) if rows == *expected => None,
+            Ok(rows) => Some(format!("{sql}\n  {} rows for {}; surplus {}; missing {}", rows.len(), expected.len(), shown(&rows, expected), shown(expected, &rows))),
+            Err(message) => Some(format!("{sql}\n  {message}")),
+        }
+    }
+
+    async fn analyze(&self, preamble: &str, query: &str) -> String {
+        match self.client.query(&format!("{preamble} EXPLAIN ANALYZE {query}")).await {
+            Ok(answer) => answer.rows().into_iter().flatten().flatten().collect::<Vec<_>>().join("\n"),
+            Err(status) => status.message().to_owned(),
+        }
+    }
+}
+
+/// Sorted, with fractions cut to ten digits, since sums depend on their order.
+fn comparable(mut rows: Rows) -> Rows {
+    for value in rows.iter_mut().flatten().flatten() {
+        if let Ok(number) = value.parse::<f64>() {
+            *value = format!("{:.9e}", number + 0.0).parse::<f64>().unwrap().to_string();
+        }
+    }
+    rows.sort();
+    rows
+}
+
+#[track_caller]
+fn assert_none(faults: &[String]) {
+    assert!(faults.is_empty(), "{} faults:\n\n{}", faults.len(), faults[..faults.len().min(12)].join("\n\n"));
+}
