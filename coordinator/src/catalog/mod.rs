@@ -63,10 +63,6 @@ impl Catalog {
         &self.sites
     }
 
-    pub(crate) fn site(&self, name: &str) -> Option<&Arc<Site>> {
-        self.sites.iter().find(|site| site.name().as_str() == name)
-    }
-
     /// The site as this caller last saw it. Only a caller's first use does I/O.
     pub(crate) async fn describe(
         &self,
@@ -92,12 +88,17 @@ impl Catalog {
     }
 
     /// The site as it is now, with its statistics if it has them soon.
-    pub(crate) async fn survey(&self, site: &SiteName, caller: &Caller) -> Result<Arc<Description>> {
+    pub(crate) async fn survey(
+        &self,
+        site: &SiteName,
+        caller: &Caller,
+    ) -> Result<Arc<Description>> {
         let description = self.refresh(site, caller).await?;
         if !description.statistics_pending {
             return Ok(description);
         }
-        let summarised = tokio::time::timeout(SURVEY, self.shelf(site)?.refresh(caller, true)).await;
+        let summarised =
+            tokio::time::timeout(SURVEY, self.shelf(site)?.refresh(caller, true)).await;
         Ok(summarised.ok().and_then(Result::ok).unwrap_or(description))
     }
 

@@ -47,7 +47,11 @@ impl Shelf {
     }
 
     /// It takes one round trip, and a few bytes if nothing has changed.
-    pub(super) async fn refresh(&self, caller: &Caller, wait_for_statistics: bool) -> Result<Arc<Description>> {
+    pub(super) async fn refresh(
+        &self,
+        caller: &Caller,
+        wait_for_statistics: bool,
+    ) -> Result<Arc<Description>> {
         let known = self
             .entries
             .lock()
@@ -57,9 +61,9 @@ impl Shelf {
             self.site.measure_link(caller).await?;
         }
         let options = DescribeOptions {
-            statistics: true, wait_for_statistics,
+            statistics: true,
+            wait_for_statistics,
             known: known.as_ref().map(|known| known.fingerprint),
-            
         };
         let told = self.site.open(caller, false).describe(options).await?;
         let description = known

@@ -104,7 +104,10 @@ fn add(
 
 /// The triggers that the standard prescribes, so that the index follows any edit by a GIS.
 fn keep_indexed(file: &Connection, table: &str) -> Result<()> {
-    let (index, shaped) = (format!("rtree_{table}_geom"), "(NEW.geom NOT NULL AND NOT ST_IsEmpty(NEW.geom))");
+    let (index, shaped) = (
+        format!("rtree_{table}_geom"),
+        "(NEW.geom NOT NULL AND NOT ST_IsEmpty(NEW.geom))",
+    );
     let forget = format!("DELETE FROM {index} WHERE id = OLD.id;");
     let enter = format!(
         "INSERT OR REPLACE INTO {index} VALUES

@@ -24,7 +24,7 @@ use super::{Bound, Engine, Progress, Query, output};
 use crate::exec::{Execution, RegionPlanner, Sites, Tally};
 use crate::plan::explain::{Explainer, count};
 use crate::plan::expressions::any;
-use crate::plan::lift::{hoist_spatial_calls, lift};
+use crate::plan::lift::{hoist_spatial_calls, lift, spell_out_not_in};
 use crate::plan::region::Region;
 use crate::plan::table::RemoteTable;
 use crate::sql::diagnose::{external, recover};
@@ -157,7 +157,7 @@ impl Attempt {
         )?;
         // Constants are folded by now, so more SRIDs are known.
         srid::infer(&optimized)?;
-        lift(optimized, &self.execution.settings)
+        lift(spell_out_not_in(optimized)?, &self.execution.settings)
     }
 
     async fn execute(&self, plan: &LogicalPlan) -> DataFusionResult<SendableRecordBatchStream> {

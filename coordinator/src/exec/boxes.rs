@@ -3,7 +3,8 @@
 use arrow::array::AsArray;
 use arrow::datatypes::UInt32Type;
 use geofed_shared::Result;
-use geofed_shared::geometry::{Bbox, ShapeArray, boxes_from_array, ewkb};
+use geofed_shared::geometry::{Bbox, ShapeArray, Srid, boxes_from_array, ewkb};
+use geofed_shared::protocol::Value;
 use itertools::Itertools;
 
 use super::tuples::{Row, Tuples};
@@ -11,6 +12,7 @@ use super::{Run, compute_for};
 use crate::plan::body::Operand;
 use crate::plan::term::{Facet, Term};
 use crate::sql::diagnose::recover;
+use crate::sql::functions::SpatialFunction;
 
 /// Of a shape that is not NULL.
 #[derive(Clone, Copy)]
@@ -116,6 +118,49 @@ impl Run<'_> {
             .lock()
             .insert(operand.expr.clone(), known);
         Ok(measures)
+    }
+
+    /// The SRID that an operand declares, or else that of one of its shapes, whose boxes are here.
+    pub(super) async fn srid_of(&self, operand: &Operand, rows: &[Row]) -> Result<Option<Srid>> {
+        if operand.srid.is_some() || operand.restriction.stays_at_site {
+            return Ok(operand.srid);
+        }
+        let Some(first) = self
+            .measure(operand, rows)?
+            .iter()
+            .position(Option::is_some)
+        else {
+            return Ok(None);
+        };
+        let row = &rows[first..=first];
+        if self.has_values(operand, row)? {
+            let shape = self
+                .values(std::slice::from_ref(&operand.expr), operand.input, row)
+                .await?;
+            return ShapeArray::new(&shape[0])?
+                .get(0)
+                .map(ewkb::srid)
+                .transpose();
+        }
+        let srid = SpatialFunction::call("st_srid", vec![operand.expr.clone()])
+            .map_err(|error| recover(&error))?;
+        Ok(
+            match Value::from_array(&self.values(&[srid], operand.input, row).await?[0], 0) {
+                Some(Value::Int(srid)) => u32::try_from(srid).ok().map(Srid),
+                _ => None,
+            },
+        )
+    }
+
+    /// Boxes of two coordinate systems would match nothing, and no exact test would notice.
+    pub(super) async fn check_srids(&self, sides: [&Operand; 2], rows: [&[Row]; 2]) -> Result<()> {
+        match futures::try_join!(
+            self.srid_of(sides[0], rows[0]),
+            self.srid_of(sides[1], rows[1])
+        )? {
+            (Some(a), Some(b)) => a.must_match(b),
+            _ => Ok(()),
+        }
     }
 
     fn measure_values(&self, operand: &Operand, rows: &[Row]) -> Result<Vec<Option<Measure>>> {

@@ -144,15 +144,13 @@ impl Run<'_> {
             } else {
                 filter.relation.converse()
             },
-            srid: own.srid.or(target.srid).unwrap_or_default(),
+            srid: self
+                .srid_of(own, &column.distinct().rows)
+                .await?
+                .or(target.srid)
+                .unwrap_or_default(),
             with_empty: filter.admits_empty && empties(&measures).next().is_some(),
         };
-        if own.srid.is_none() && !planner.body.conditions[along.condition].derived {
-            probing.srid = self
-                .srid_of_first(own, &column.distinct().rows)
-                .await?
-                .unwrap_or(probing.srid);
-        }
         if !own.restriction.grids.is_empty() {
             probing.coarsen(probing.boxes.clone());
         }
@@ -202,33 +200,6 @@ impl Run<'_> {
             }));
         }
         Ok(probing)
-    }
-
-    /// The SRID of a shape whose column declares none. The site compares it with its own, for boxes
-    /// of two systems would silently match nothing.
-    async fn srid_of_first(&self, operand: &Operand, rows: &[Row]) -> Result<Option<Srid>> {
-        let measures = self.measure(operand, rows)?;
-        let Some(row) = measures
-            .iter()
-            .position(Option::is_some)
-            .filter(|_| !operand.restriction.stays_at_site)
-        else {
-            return Ok(None);
-        };
-        let srid =
-            crate::sql::functions::SpatialFunction::call("st_srid", vec![operand.expr.clone()])
-                .map_err(Error::internal)?;
-        let srid = self
-            .values(&[srid], operand.input, &rows[row..=row])
-            .await?;
-        Ok(
-            match geofed_shared::protocol::Value::from_array(&srid[0], 0) {
-                Some(geofed_shared::protocol::Value::Int(srid)) => {
-                    u32::try_from(srid).ok().map(Srid)
-                }
-                _ => None,
-            },
-        )
     }
 
     /// `enlarge_boxes`: if A meets B, then A's box, grown by the greatest width and height of B's

@@ -22,13 +22,20 @@ use crate::plan::search::cost::Costs;
 /// Memory is asked for after each so many pairs.
 const PAIRS_BETWEEN_CHECKS: usize = 1 << 16;
 
-struct Pairs<'a> {
+pub(super) struct Pairs<'a> {
     run: &'a Run<'a>,
     rows: [Vec<Row>; 2],
 }
 
-impl Pairs<'_> {
-    fn push(&mut self, a: Row, b: Row) -> Result<()> {
+impl<'a> Pairs<'a> {
+    pub(super) fn new(run: &'a Run<'a>) -> Self {
+        Self {
+            run,
+            rows: Default::default(),
+        }
+    }
+
+    pub(super) fn push(&mut self, a: Row, b: Row) -> Result<()> {
         self.rows[0].push(a);
         self.rows[1].push(b);
         match self.rows[0].len() % PAIRS_BETWEEN_CHECKS {
@@ -37,7 +44,7 @@ impl Pairs<'_> {
         }
     }
 
-    fn finish(self, sides: [&Operand; 2]) -> Tuples {
+    pub(super) fn finish(self, sides: [&Operand; 2]) -> Tuples {
         Tuples::new(sides.map(|side| side.input).into_iter().zip(self.rows))
     }
 }
@@ -76,6 +83,8 @@ impl Run<'_> {
         };
         self.obtain_boxes(&[(sides[0], rows[0]), (sides[1], rows[1])])
             .await?;
+
+        self.check_srids(sides, rows).await?;
 
         let held = sides.map(|side| self.trees.lock().get(&side.expr).cloned());
         let is_plain = filter.distance == 0.0 && !filter.rounded;
@@ -122,10 +131,7 @@ impl Run<'_> {
             }
             tree
         };
-        let mut pairs = Pairs {
-            run: self,
-            rows: Default::default(),
-        };
+        let mut pairs = Pairs::new(self);
         let emit = |a: u32, b: u32| match relation.may_hold(&left[a as usize], &right[b as usize]) {
             true => pairs.push(rows[0][a as usize], rows[1][b as usize]),
             false => Ok(()),
@@ -230,10 +236,7 @@ impl Run<'_> {
             {
                 table.entry(key).or_default().push(rows[build][at]);
             }
-            let mut pairs = Pairs {
-                run: self,
-                rows: Default::default(),
-            };
+            let mut pairs = Pairs::new(self);
             for (key, row) in encoded[1 - build].iter().zip(rows[1 - build]) {
                 table
                     .get(&key)

@@ -11,6 +11,7 @@ mod filter;
 mod formula;
 mod holdings;
 mod join;
+mod nearest;
 mod node;
 mod phase;
 mod refine;

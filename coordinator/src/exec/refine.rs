@@ -182,6 +182,16 @@ impl Run<'_> {
                 .collect_vec(),
         )
         .await?;
+        for pair in columns
+            .chunks(2)
+            .filter(|pair| pair.iter().any(|(operand, _)| operand.srid.is_none()))
+        {
+            self.check_srids(
+                [pair[0].0, pair[1].0],
+                [&pair[0].1.distinct().rows, &pair[1].1.distinct().rows],
+            )
+            .await?;
+        }
         let mut trials: Vec<_> = edges
             .iter()
             .map(|(edge, predicate)| self.trial(edge, predicate, &tuples))
@@ -358,8 +368,10 @@ impl Run<'_> {
                     &trial.measure(pair, 1 - side)?.bbox,
                 )
             });
-            return Ok(());
         }
+        let open = trial.open(Placement::Coordinator);
+        let members = [0, 1].map(|side| trial.members(&open, side));
+        let rows = [0, 1].map(|side| trial.rows(&members[side], side));
         let costs = Costs::new(&self.graph.inputs, self.settings);
         let (placement, cost) = costs.place(trial.edge, &self.load(trial, &open, &costs)?);
         let asked = (0..2)

@@ -330,6 +330,10 @@ impl Run<'_> {
                 );
                 let (pairs, remark) = match (&edge.test, method) {
                     (Test::Key, _) => (self.key_pairs(body, edge, rows).await?, String::new()),
+                    (Test::Nearest { k, .. }, _) => (
+                        self.nearest_pairs(edge, rows, *k as usize).await?,
+                        String::new(),
+                    ),
                     (_, JoinMethod::Site) => (
                         self.match_at_site(edge, rows, 1 - along.from, false)
                             .await?,

@@ -13,6 +13,7 @@ use super::Run;
 use super::ask::{Comparing, Errand, Leg, On, at_site};
 use super::holdings::{in_branch, oids_in};
 use super::tuples::{Row, Tuples};
+use crate::engine::Technique;
 use crate::plan::body::{Body, Edge, Test};
 use crate::plan::search::Visit;
 use crate::plan::search::cost::Costs;
@@ -43,9 +44,12 @@ impl Run<'_> {
             .find_map(|condition| match condition.edge.as_ref()?.test {
                 Test::Nearest {
                     k, ties, measured, ..
-                } => Some((k, ties, (&condition.expr, measured))),
+                } => Some((k, ties, (&condition.expr, measured?))),
                 _ => None,
             });
+        if visit.flags {
+            self.settings.fire(Technique::PushAggregates);
+        }
         let errands = self.errands(body, visit, probes);
         let matches = errands.into_iter().map(async |errand| match nearest {
             Some((k, true, distance)) => self.nearest_with_ties(errand, k, rides, distance).await,

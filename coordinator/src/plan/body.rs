@@ -31,7 +31,6 @@ pub(crate) struct Body {
 
 pub(crate) struct Scan {
     pub(crate) input: usize,
-    pub(crate) conditions: Vec<Expr>,
     /// For each branch, unless its conditions rule it out.
     pub(crate) selections: Vec<Option<Selection>>,
 }
@@ -58,12 +57,12 @@ pub(crate) enum Test {
     },
     Key,
     /// The second side's `k` nearest to the first, and with `ties` all as near as the last of them.
-    /// Their distances go to the input `measured`.
+    /// Where a site searches, their distances go to the input `measured`.
     Nearest {
         k: u64,
         ties: bool,
         exact: bool,
-        measured: usize,
+        measured: Option<usize>,
     },
 }
 
@@ -160,14 +159,10 @@ impl Scan {
             .filter_map(|(number, (branch, selection))| Some((number, branch, selection.as_ref()?)))
     }
 
-    fn new(inputs: &Inputs, input: usize, conditions: Vec<Expr>) -> Result<Self> {
-        let select = |branch| select(&inputs[input], branch, &conditions);
+    fn new(inputs: &Inputs, input: usize, conditions: &[Expr]) -> Result<Self> {
+        let select = |branch| select(&inputs[input], branch, conditions);
         let selections = inputs[input].branches().iter().map(select).try_collect()?;
-        Ok(Self {
-            input,
-            conditions,
-            selections,
-        })
+        Ok(Self { input, selections })
     }
 }
 
@@ -332,7 +327,7 @@ impl Sorter<'_> {
             .new
             .iter()
             .filter(|input| self.inputs[*input].is_remote());
-        let scan = |input: usize| Scan::new(self.inputs, input, std::mem::take(&mut pushed[input]));
+        let scan = |input: usize| Scan::new(self.inputs, input, &pushed[input]);
         let scans: Vec<Scan> = remote.map(scan).try_collect()?;
         let is_possible = scans
             .iter()

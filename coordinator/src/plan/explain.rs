@@ -9,10 +9,11 @@ use itertools::Itertools;
 
 use super::body::{Body, Test};
 use super::estimate::Observed;
+use super::expressions::{any, is_spatial_call};
 use super::graph::{Graph, Kind, Source};
 use super::region::Region;
 use super::search::cost::Placement;
-use super::search::{Op, Planner, Step, Task};
+use super::search::{Delivery, Op, Planner, Step, Task};
 use super::set::Set;
 use super::term::{Facet, Term};
 use crate::engine::{JoinMethod, Settings};
@@ -31,7 +32,7 @@ impl Explainer<'_> {
     }
 
     pub(crate) fn plan(&mut self, plan: &LogicalPlan, depth: usize) -> Result<()> {
-        let is_slow = matches!(plan, LogicalPlan::Join(join) if join.on.is_empty());
+        let is_slow = matches!(plan, LogicalPlan::Join(join) if join.on.is_empty() || join.filter.iter().any(|filter| any(filter, is_spatial_call)));
         self.line(
             depth,
             format_args!(
@@ -231,6 +232,10 @@ pub(crate) fn describe(planner: &Planner<'_>, step: &Step) -> String {
                 }
             };
             let delivery = planner.delivery(step);
+            delivery
+                .iter()
+                .flat_map(Delivery::techniques)
+                .for_each(|technique| _ = planner.settings.fire(technique));
             let result = match &delivery {
                 _ if visit.flags => ", for flags",
                 Some(delivery) if delivery.folds.is_some() => ", for partial aggregates",

@@ -78,6 +78,10 @@ impl ScalarUDFImpl for SpatialFunction {
                 Self::udf(self.function).call(cast),
             ));
         }
+        // In the plane they are one function, and under one name it is computed once.
+        if self.name() == "knn_distance" && info.get_data_type(&arguments[0])? == GEOMETRY {
+            return Self::call("st_distance", arguments).map(ExprSimplifyResult::Simplified);
+        }
         Ok(ExprSimplifyResult::Original(arguments))
     }
 

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 use geofed_shared::Error;
-use geofed_shared::geometry::{GEOMETRY, Space, Srid, ewkb};
+use geofed_shared::geometry::{GEOMETRY, Space, ewkb};
 
 use super::diagnose::external;
 
@@ -141,7 +141,7 @@ fn reach(shapes: &ArrayRef, distances: &ArrayRef) -> geofed_shared::Result<Array
             distance
         };
         let bbox = ewkb::bbox(shape, space)?.reach(distance.clamp(0.0, 1e30), space);
-        Ok(Some(bbox.to_ewkb(Srid::UNKNOWN)))
+        Ok(Some(bbox.to_ewkb(ewkb::srid(shape)?)))
     });
     Ok(Arc::new(
         rectangles.collect::<geofed_shared::Result<LargeBinaryArray>>()?,

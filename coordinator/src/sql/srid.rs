@@ -12,6 +12,7 @@ use itertools::Itertools;
 
 use super::diagnose::external;
 use super::functions::{RelationFunction, SpatialFunction};
+use super::markers::Marker;
 use crate::plan::table::RemoteTable;
 
 /// The SRID of each output column, where all its shapes are known to share one.
@@ -113,6 +114,7 @@ impl Scope<'_> {
                 infer_within(&within.subquery.subquery, Some(self)).map(|_| None)?
             }
             Expr::Alias(_) | Expr::AggregateFunction(_) => first,
+            _ if Marker::Reach.arguments(expr).is_some() => first,
             Expr::Case(case) => {
                 let results = case
                     .when_then_expr

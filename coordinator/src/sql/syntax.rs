@@ -15,7 +15,7 @@ use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use geofed_shared::{Error, Result};
 
-use super::{diagnose, tokens};
+use super::{diagnose, numeric, tokens};
 
 /// How many nodes the formulas of one text may expand to. Formulas that use each other twice
 /// double at each step.
@@ -112,7 +112,7 @@ impl VisitorMut for Lowering<'_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        if let Some(lowered) = as_call(expr) {
+        if let Some(lowered) = as_call(expr).or_else(|| numeric::with_digits_kept(expr)) {
             *expr = lowered;
         }
         let Some((name, arguments)) = called(expr) else {

@@ -34,31 +34,66 @@ impl World {
         }
         oracle.execute("SET jit = off").await;
         let federation = Federation::over(agents, config);
-        Self { client: federation.client(), oracle, _federation: federation }
+        Self {
+            client: federation.client(),
+            oracle,
+            _federation: federation,
+        }
     }
 
     async fn answer(&self, sql: &str) -> Result<Rows, String> {
         let answer = self.client.query(sql).await;
-        answer.map(|answer| comparable(answer.rows())).map_err(|status| status.message().to_owned())
+        answer
+            .map(|answer| comparable(answer.rows()))
+            .map_err(|status| status.message().to_owned())
     }
 
     async fn expected(&self, sql: &str) -> Rows {
-        comparable(self.oracle.try_rows(sql).await.unwrap_or_else(|error| panic!("PostGIS: {error}\n{sql}")))
+        comparable(
+            self.oracle
+                .try_rows(sql)
+                .await
+                .unwrap_or_else(|error| panic!("PostGIS: {error}\n{sql}")),
+        )
     }
 
     /// What is wrong with geofed's answer, if anything.
     async fn fault(&self, sql: &str, expected: &Rows) -> Option<String> {
-        let shown = |rows: &Rows, other: &Rows| format!("{:?}", rows.iter().filter(|row| !other.contains(row)).take(5).collect::<Vec<_>>());
+        let shown = |rows: &Rows, other: &Rows| {
+            format!(
+                "{:?}",
+                rows.iter()
+                    .filter(|row| !other.contains(row))
+                    .take(5)
+                    .collect::<Vec<_>>()
+            )
+        };
         match self.answer(sql).await {
             Ok(rows) if rows == *expected => None,
-            Ok(rows) => Some(format!("{sql}\n  {} rows for {}; surplus {}; missing {}", rows.len(), expected.len(), shown(&rows, expected), shown(expected, &rows))),
+            Ok(rows) => Some(format!(
+                "{sql}\n  {} rows for {}; surplus {}; missing {}",
+                rows.len(),
+                expected.len(),
+                shown(&rows, expected),
+                shown(expected, &rows)
+            )),
             Err(message) => Some(format!("{sql}\n  {message}")),
         }
     }
 
     async fn analyze(&self, preamble: &str, query: &str) -> String {
-        match self.client.query(&format!("{preamble} EXPLAIN ANALYZE {query}")).await {
-            Ok(answer) => answer.rows().into_iter().flatten().flatten().collect::<Vec<_>>().join("\n"),
+        match self
+            .client
+            .query(&format!("{preamble} EXPLAIN ANALYZE {query}"))
+            .await
+        {
+            Ok(answer) => answer
+                .rows()
+                .into_iter()
+                .flatten()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join("\n"),
             Err(status) => status.message().to_owned(),
         }
     }
@@ -68,7 +103,10 @@ impl World {
 fn comparable(mut rows: Rows) -> Rows {
     for value in rows.iter_mut().flatten().flatten() {
         if let Ok(number) = value.parse::<f64>() {
-            *value = format!("{:.9e}", number + 0.0).parse::<f64>().unwrap().to_string();
+            *value = format!("{:.9e}", number + 0.0)
+                .parse::<f64>()
+                .unwrap()
+                .to_string();
         }
     }
     rows.sort();
@@ -77,5 +115,10 @@ fn comparable(mut rows: Rows) -> Rows {
 
 #[track_caller]
 fn assert_none(faults: &[String]) {
-    assert!(faults.is_empty(), "{} faults:\n\n{}", faults.len(), faults[..faults.len().min(12)].join("\n\n"));
+    assert!(
+        faults.is_empty(),
+        "{} faults:\n\n{}",
+        faults.len(),
+        faults[..faults.len().min(30)].join("\n\n")
+    );
 }

@@ -5,7 +5,15 @@ use fastrand::Rng;
 use super::generate::{Generator, TABLES, for_geofed};
 use super::{World, assert_none};
 
-const REWRITES: [&str; 7] = ["simplify_relations", "simplify_constants", "tighten_filter", "decompose", "share_subexpressions", "compose_relations", "enlarge_boxes"];
+const REWRITES: [&str; 7] = [
+    "simplify_relations",
+    "simplify_constants",
+    "tighten_filter",
+    "decompose",
+    "share_subexpressions",
+    "compose_relations",
+    "enlarge_boxes",
+];
 
 const STRATEGIES: [&str; 19] = [
     "join_method = probe_boxes",
@@ -41,16 +49,32 @@ impl Trial {
     async fn new(stream: u64) -> Self {
         let seed: u64 = std::env::var("GEOFED_SEED").map_or(0, |seed| seed.parse().unwrap());
         let mut random = Generator(Rng::with_seed(seed * 16 + stream));
-        Self { world: World::new(&random.tables(), "").await, random, faults: Vec::new(), queries: 0, with_rows: 0 }
+        Self {
+            world: World::new(&random.tables(), "").await,
+            random,
+            faults: Vec::new(),
+            queries: 0,
+            with_rows: 0,
+        }
     }
 
     /// Runs a query as it is and under each list of settings.
     async fn compare(&mut self, sql: &str, postgis: &str, settings: &[Vec<String>]) {
         let expected = self.world.expected(postgis).await;
-        (self.queries, self.with_rows) = (self.queries + 1, self.with_rows + usize::from(!expected.is_empty()));
+        (self.queries, self.with_rows) = (
+            self.queries + 1,
+            self.with_rows + usize::from(!expected.is_empty()),
+        );
         for settings in [Vec::new()].iter().chain(settings) {
-            let preamble: String = settings.iter().map(|setting| format!("SET geofed.{setting}; ")).collect();
-            if let Some(fault) = self.world.fault(&(preamble + &for_geofed(sql)), &expected).await {
+            let preamble: String = settings
+                .iter()
+                .map(|setting| format!("SET geofed.{setting}; "))
+                .collect();
+            if let Some(fault) = self
+                .world
+                .fault(&(preamble + &for_geofed(sql)), &expected)
+                .await
+            {
                 return self.faults.push(fault);
             }
         }
@@ -58,12 +82,23 @@ impl Trial {
 
     /// A few lists of three strategies each.
     fn mixes(&mut self, count: usize) -> Vec<Vec<String>> {
-        (0..count).map(|_| (0..3).map(|_| self.random.pick(&STRATEGIES).to_owned()).collect()).collect()
+        (0..count)
+            .map(|_| {
+                (0..3)
+                    .map(|_| self.random.pick(&STRATEGIES).to_owned())
+                    .collect()
+            })
+            .collect()
     }
 
     fn finish(self) {
         assert_none(&self.faults);
-        assert!(self.with_rows * 2 > self.queries, "only {} of {} queries have rows", self.with_rows, self.queries);
+        assert!(
+            self.with_rows * 2 > self.queries,
+            "only {} of {} queries have rows",
+            self.with_rows,
+            self.queries
+        );
     }
 }
 
@@ -73,7 +108,10 @@ async fn joins_in_chains_stars_and_cycles_equal_postgis_under_every_strategy() {
     for round in 0..45 {
         let random = &mut trial.random;
         let aliases = &["t0", "t1", "t2", "t3"][..2 + round % 3];
-        let from: Vec<_> = aliases.iter().map(|alias| format!("{} {alias}", random.pick(&TABLES))).collect();
+        let from: Vec<_> = aliases
+            .iter()
+            .map(|alias| format!("{} {alias}", random.pick(&TABLES)))
+            .collect();
         let mut conditions = Vec::new();
         for (at, alias) in aliases.iter().enumerate().skip(1) {
             let earlier = random.pick(&aliases[..at]);
@@ -83,13 +121,33 @@ async fn joins_in_chains_stars_and_cycles_equal_postgis_under_every_strategy() {
         let last = aliases[aliases.len() - 1];
         conditions.extend((round % 4 == 0).then(|| random.link("t0", last)));
         let (list, rest) = match round % 5 {
-            0 => (format!("t0.k, count(*), sum({last}.k), min({last}.id), avg(t1.k), count(t0.k)"), "GROUP BY t0.k"),
+            0 => (
+                format!("t0.k, count(*), sum({last}.k), min({last}.id), avg(t1.k), count(t0.k)"),
+                "GROUP BY t0.k",
+            ),
             1 => (format!("DISTINCT t0.id, ST_AsText({last}.geom)"), ""),
-            _ => (aliases.iter().map(|alias| format!("{alias}.id")).collect::<Vec<_>>().join(", "), ""),
+            _ => (
+                aliases
+                    .iter()
+                    .map(|alias| format!("{alias}.id"))
+                    .collect::<Vec<_>>()
+                    .join(", "),
+                "",
+            ),
         };
-        let sql = format!("SELECT {list} FROM {} WHERE {} {rest}", from.join(", "), conditions.join(" AND "));
+        let sql = format!(
+            "SELECT {list} FROM {} WHERE {} {rest}",
+            from.join(", "),
+            conditions.join(" AND ")
+        );
         let mut settings = trial.mixes(2);
-        settings.extend(STRATEGIES.iter().skip(round % 2).step_by(2).map(|strategy| vec![strategy.to_string()]));
+        settings.extend(
+            STRATEGIES
+                .iter()
+                .skip(round % 2)
+                .step_by(2)
+                .map(|strategy| vec![strategy.to_string()]),
+        );
         trial.compare(&sql, &sql, &settings).await;
     }
     trial.finish();
@@ -108,8 +166,15 @@ async fn conditions_equal_postgis_with_all_rewrites_and_with_each_one_off() {
             1 => format!("SELECT x.id, y.id FROM {a} x LEFT JOIN {b} y ON {pair}"),
             2 => format!("SELECT x.id, y.id, {pair} FROM {a} x, {b} y"),
             _ => {
-                let [first, second, third] = [["x.geom", "y.geom"], ["y.geom", "z.geom"], ["z.geom", "x.geom"]].map(|shapes| random.logic(&shapes, round % 2));
-                format!("SELECT x.id, y.id, z.id FROM {a} x, {b} y, {c} z WHERE {first} AND {second} AND {third}")
+                let [first, second, third] = [
+                    ["x.geom", "y.geom"],
+                    ["y.geom", "z.geom"],
+                    ["z.geom", "x.geom"],
+                ]
+                .map(|shapes| random.logic(&shapes, round % 2));
+                format!(
+                    "SELECT x.id, y.id, z.id FROM {a} x, {b} y, {c} z WHERE {first} AND {second} AND {third}"
+                )
             }
         };
         trial.compare(&sql, &sql, &settings).await;
@@ -125,26 +190,59 @@ async fn outer_semi_and_anti_joins_and_correlated_counts_equal_postgis() {
         let [a, b, c] = [(); 3].map(|()| {
             let table = random.pick(&TABLES);
             let below = random.pick(&[0, 15, 99, 99, 99, 99]);
-            if random.0.bool() { table.to_owned() } else { format!("(SELECT id, coalesce(k, 0) AS k, geom FROM {table} WHERE id < {below})") }
+            if random.0.bool() {
+                table.to_owned()
+            } else {
+                format!("(SELECT id, coalesce(k, 0) AS k, geom FROM {table} WHERE id < {below})")
+            }
         });
-        let mut on = |a, b| random.link(a, b) + &if random.0.bool() { format!(" AND {}", random.extra(a, b)) } else { String::new() };
+        let mut on = |a, b| {
+            random.link(a, b)
+                + &if random.0.bool() {
+                    format!(" AND {}", random.extra(a, b))
+                } else {
+                    String::new()
+                }
+        };
         let (first, second, across) = (on("t0", "t1"), on("t1", "t2"), on("t0", "t2"));
         let not = random.pick(&["", "NOT"]);
-        let left_join = format!("SELECT t0.id, t1.id, t1.k FROM {a} t0 LEFT JOIN {b} t1 ON {first}");
+        let left_join =
+            format!("SELECT t0.id, t1.id, t1.k FROM {a} t0 LEFT JOIN {b} t1 ON {first}");
         let sql = match round % 14 {
             0 => left_join.clone(),
             1 => format!("SELECT t0.id, t1.id, t0.k FROM {a} t0 RIGHT JOIN {b} t1 ON {first}"),
             2 => format!("SELECT t0.id, t1.id, t1.k FROM {a} t0 FULL JOIN {b} t1 ON {first}"),
-            3 => format!("SELECT t0.id, t1.id, t2.k FROM {a} t0 LEFT JOIN {b} t1 ON {first} LEFT JOIN {c} t2 ON {second}"),
-            4 => format!("SELECT t0.id, t1.k, t2.id FROM {a} t0 LEFT JOIN {b} t1 ON {first} JOIN {c} t2 ON {across}"),
-            5 => format!("SELECT t0.id, t1.id, t2.k FROM {a} t0 LEFT JOIN ({b} t1 {} JOIN {c} t2 ON {second}) ON {first}", random.pick(&["", "LEFT"])),
-            6 => format!("SELECT t0.id FROM {a} t0 WHERE {not} EXISTS (SELECT 1 FROM {b} t1 WHERE {first})"),
-            7 => format!("SELECT t0.id FROM {a} t0 WHERE EXISTS (SELECT 1 FROM {b} t1 WHERE {first} AND {not} EXISTS (SELECT 1 FROM {c} t2 WHERE {second}))"),
-            8 => format!("SELECT t0.id FROM {a} t0 WHERE t0.k {not} IN (SELECT t1.k FROM {b} t1 WHERE {first})"),
-            9 => format!("SELECT t0.id, {not} EXISTS (SELECT 1 FROM {b} t1 WHERE {first}), t0.k {not} IN (SELECT t2.k FROM {c} t2 WHERE {across}) FROM {a} t0"),
-            10 => format!("SELECT t0.id, (SELECT count(*) FROM {b} t1 WHERE {first}), (SELECT sum(t2.k) FROM {c} t2 WHERE {across}) FROM {a} t0"),
-            11 => format!("SELECT t0.k, count(*), count(t1.id), sum(t1.k), sum(t0.id), max(t1.k) FROM {a} t0 LEFT JOIN {b} t1 ON {first} GROUP BY t0.k"),
-            12 => format!("SELECT t0.id, t1.id FROM {a} t0 JOIN {b} t1 ON {first} WHERE {not} EXISTS (SELECT 1 FROM {c} t2 WHERE {second})"),
+            3 => format!(
+                "SELECT t0.id, t1.id, t2.k FROM {a} t0 LEFT JOIN {b} t1 ON {first} LEFT JOIN {c} t2 ON {second}"
+            ),
+            4 => format!(
+                "SELECT t0.id, t1.k, t2.id FROM {a} t0 LEFT JOIN {b} t1 ON {first} JOIN {c} t2 ON {across}"
+            ),
+            5 => format!(
+                "SELECT t0.id, t1.id, t2.k FROM {a} t0 LEFT JOIN ({b} t1 {} JOIN {c} t2 ON {second}) ON {first}",
+                random.pick(&["", "LEFT"])
+            ),
+            6 => format!(
+                "SELECT t0.id FROM {a} t0 WHERE {not} EXISTS (SELECT 1 FROM {b} t1 WHERE {first})"
+            ),
+            7 => format!(
+                "SELECT t0.id FROM {a} t0 WHERE EXISTS (SELECT 1 FROM {b} t1 WHERE {first} AND {not} EXISTS (SELECT 1 FROM {c} t2 WHERE {second}))"
+            ),
+            8 => format!(
+                "SELECT t0.id FROM {a} t0 WHERE t0.k {not} IN (SELECT t1.k FROM {b} t1 WHERE {first})"
+            ),
+            9 => format!(
+                "SELECT t0.id, {not} EXISTS (SELECT 1 FROM {b} t1 WHERE {first}), t0.k {not} IN (SELECT t2.k FROM {c} t2 WHERE {across}) FROM {a} t0"
+            ),
+            10 => format!(
+                "SELECT t0.id, (SELECT count(*) FROM {b} t1 WHERE {first}), (SELECT sum(t2.k) FROM {c} t2 WHERE {across}) FROM {a} t0"
+            ),
+            11 => format!(
+                "SELECT t0.k, count(*), count(t1.id), sum(t1.k), sum(t0.id), max(t1.k) FROM {a} t0 LEFT JOIN {b} t1 ON {first} GROUP BY t0.k"
+            ),
+            12 => format!(
+                "SELECT t0.id, t1.id FROM {a} t0 JOIN {b} t1 ON {first} WHERE {not} EXISTS (SELECT 1 FROM {c} t2 WHERE {second})"
+            ),
             _ => format!(
                 "SELECT t0.id, n.id FROM {a} t0 LEFT JOIN LATERAL (SELECT t1.id FROM {b} t1 WHERE {} ORDER BY ST_Distance(t0.geom, t1.geom), t1.id LIMIT 2) n ON true",
                 random.extra("t0", "t1")
@@ -152,7 +250,9 @@ async fn outer_semi_and_anti_joins_and_correlated_counts_equal_postgis() {
         };
         // PostgreSQL has no full join on a spatial condition.
         let postgis = match round % 14 {
-            2 => format!("{left_join} UNION ALL SELECT NULL, t1.id, t1.k FROM {b} t1 WHERE NOT EXISTS (SELECT 1 FROM {a} t0 WHERE {first})"),
+            2 => format!(
+                "{left_join} UNION ALL SELECT NULL, t1.id, t1.k FROM {b} t1 WHERE NOT EXISTS (SELECT 1 FROM {a} t0 WHERE {first})"
+            ),
             _ => sql.clone(),
         };
         let settings = trial.mixes(3);

@@ -14,6 +14,7 @@
 mod absorb;
 mod aggregate;
 mod hoist;
+mod not_in;
 mod phases;
 mod union;
 
@@ -29,6 +30,7 @@ use itertools::Itertools;
 
 use self::absorb::{Absorber, is_region};
 pub(crate) use self::hoist::hoist_spatial_calls;
+pub(crate) use self::not_in::spell_out_not_in;
 use super::demand::{Demand, Partial};
 use super::expressions::{columns_of, substitute};
 use super::graph::{Graph, Inputs};

@@ -4,6 +4,8 @@ use arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, lit};
 
+use geofed_shared::geometry::Space;
+
 use crate::engine::{Settings, Technique};
 use crate::plan::body::{Body, Condition, Edge, Operand, Sorter, Test};
 use crate::plan::demand::Demand;
@@ -77,24 +79,37 @@ pub(super) fn build(
             settings.allows(Technique::Filter),
         ) && let Some(condition) = nearest_edge(mark, body, new, inputs)
         {
-            let measured = inputs.add(
-                "nearest",
-                vec![(Field::new(DISTANCE, DataType::Float64, true), None)],
-                Source::Measured,
-            )?;
-            for expr in drafts
-                .iter_mut()
-                .flat_map(|later| &mut later.conjuncts)
-                .chain(demand.exprs_mut())
+            if let Some(Edge {
+                test: Test::Nearest {
+                    measured: Some(_), ..
+                },
+                ..
+            }) = condition.edge
             {
-                replace(expr, &condition.expr, &inputs[measured].column(DISTANCE))?;
+                let measured = inputs.add(
+                    "nearest",
+                    vec![(Field::new(DISTANCE, DataType::Float64, true), None)],
+                    Source::Measured,
+                )?;
+                let mut reversed = condition.expr.clone();
+                if let Expr::ScalarFunction(call) = &mut reversed {
+                    call.args.reverse();
+                }
+                for expr in drafts
+                    .iter_mut()
+                    .flat_map(|later| &mut later.conjuncts)
+                    .chain(demand.exprs_mut())
+                {
+                    replace(expr, &condition.expr, &inputs[measured].column(DISTANCE))?;
+                    replace(expr, &reversed, &inputs[measured].column(DISTANCE))?;
+                }
+                new = new | Set::of(measured);
             }
             body.conditions.retain(|other| !other.derived);
             body.conditions
                 .iter_mut()
                 .for_each(|other| other.edge = None);
             body.conditions.push(condition);
-            new = new | Set::of(measured);
         }
         phases.push(Phase {
             kind,
@@ -106,8 +121,8 @@ pub(super) fn build(
     Ok(phases)
 }
 
-/// The search for nearest neighbours that a mark allows, if the site can apply all that decides
-/// who they are, and no filter narrows the pairs already. Its distances go to the next input.
+/// The search for nearest neighbours that a mark allows, unless a filter narrows the pairs already.
+/// A site searches if it can apply all that decides who they are; its distances go to the next input.
 fn nearest_edge(mark: &Expr, body: &Body, new: Set, inputs: &Inputs) -> Option<Condition> {
     let [distance, k, ties] = Marker::AmongNearest.arguments(mark)? else {
         return None;
@@ -131,25 +146,27 @@ fn nearest_edge(mark: &Expr, body: &Body, new: Set, inputs: &Inputs) -> Option<C
             .as_ref()
             .is_some_and(|edge| edge.filter().is_some())
     });
-    let searches = inputs[target].branches().iter().all(|branch| {
-        let mut scene = Scene {
-            inputs,
-            probes: Some((probe, Vec::new())),
-            tables: vec![(target, branch)],
-        };
-        deciding
-            .clone()
-            .map(|condition| &condition.expr)
-            .chain([distance])
-            .all(|expr| scene.translate(expr).is_some())
-    });
+    let searches = sides[1].at_site
+        && inputs[target].branches().iter().all(|branch| {
+            let mut scene = Scene {
+                inputs,
+                probes: Some((probe, Vec::new())),
+                tables: vec![(target, branch)],
+            };
+            deciding
+                .clone()
+                .map(|condition| &condition.expr)
+                .chain([distance])
+                .all(|expr| scene.translate(expr).is_some())
+        });
     let test = Test::Nearest {
         k: number(k)? as u64,
         ties: *ties == lit(true),
         exact: function.name == "st_distance",
-        measured: inputs.len(),
+        measured: searches.then_some(inputs.len()),
     };
-    let is_usable = probe != target && sides[1].at_site && searches && !is_filtered;
+    let by_boxes = deciding.count() == 0 && sides[0].space == Space::Plane;
+    let is_usable = probe != target && !is_filtered && (searches || by_boxes);
     is_usable.then(|| Condition {
         expr: distance.clone(),
         inputs: inputs.of(distance),

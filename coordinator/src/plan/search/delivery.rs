@@ -42,6 +42,21 @@ struct Splitter<'a> {
 }
 
 impl Delivery {
+    pub(crate) fn techniques(&self) -> impl Iterator<Item = Technique> {
+        let computes = self
+            .columns
+            .iter()
+            .any(|column| matches!(column, Expr::ScalarFunction(_)));
+        let used = [
+            (self.folds.is_some(), Technique::PushAggregates),
+            (self.limit.is_some(), Technique::PushLimits),
+            (computes, Technique::PushFunctions),
+        ];
+        used.into_iter()
+            .filter(|(is_used, _)| *is_used)
+            .map(|(_, technique)| technique)
+    }
+
     /// `None` if the rows must rather be kept by oid. `remaining` are the conditions left to check.
     pub(super) fn plan(planner: &Planner<'_>, visit: &Visit, remaining: Set) -> Option<Self> {
         let (graph, settings) = (planner.graph, planner.settings);

@@ -57,7 +57,7 @@ pub(crate) struct Planner<'a> {
     pub(crate) graph: &'a Graph,
     phase: usize,
     pub(crate) body: &'a Body,
-    settings: &'a Settings,
+    pub(crate) settings: &'a Settings,
     pub(crate) estimates: Estimates<'a>,
     pub(crate) costs: Costs<'a>,
     observed: Observed,

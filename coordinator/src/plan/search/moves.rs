@@ -96,6 +96,9 @@ impl Planner<'_> {
             };
             for (from, (near, _), (far, inputs)) in [(0, first, second), (1, second, first)] {
                 let along = Along { condition, from };
+                if inputs == parts[0].1 && !self.settings.join_order.is_empty() {
+                    continue;
+                }
                 for near in near.plans() {
                     if inputs.is_subset(self.unread) {
                         self.visit_from(near, edge.sides[from].input, inputs, best);
@@ -171,7 +174,10 @@ impl Planner<'_> {
             self.distinct(right, edge.sides[1 - along.from].input),
         ];
         let (method, work) = match edge.test {
-            Test::Nearest { .. } => return None,
+            Test::Nearest {
+                measured: Some(_), ..
+            } => return None,
+            Test::Nearest { .. } => (JoinMethod::RTree, Cost::default()),
             Test::Key => (JoinMethod::Hash, Cost::work((rows[0] + rows[1]) * TUPLE)),
             Test::Spatial { .. } => self.costs.box_join(rows, [false; 2]),
         };
@@ -192,7 +198,10 @@ impl Planner<'_> {
             op,
             &[left, right],
             Set::EMPTY,
-            is_key.then_some(along.condition).into_iter().collect(),
+            (!matches!(edge.test, Test::Spatial { .. }))
+                .then_some(along.condition)
+                .into_iter()
+                .collect(),
             fetch + work + forced,
         );
         step.cost = step.cost + Cost::work(step.size.tuples() * TUPLE);

@@ -210,10 +210,18 @@ impl Planner<'_> {
             return None;
         }
         let present = tables | probes.into_iter().collect();
+        // Any condition then decides who the neighbours are, and so cannot wait.
+        let seeks_nearest = self
+            .edges
+            .iter()
+            .any(|(condition, _)| matches!(self.edge(*condition).0.test, Test::Nearest { .. }));
         let is_portable = |condition: &usize| {
             let condition = &self.body.conditions[*condition];
-            let is_wanted =
-                condition.edge.is_some() || self.settings.allows(Technique::PushConditions);
+            let is_wanted = match condition.edge.as_ref().map(|edge| &edge.test) {
+                Some(Test::Nearest { measured, .. }) => measured.is_some(),
+                Some(_) => true,
+                None => seeks_nearest || self.settings.allows(Technique::PushConditions),
+            };
             condition.inputs.meets(tables)
                 && is_wanted
                 && self
