@@ -1,7 +1,8 @@
 //! Each mistake gives one clear message, a fitting gRPC code and a failing exit.
 
 use tonic::Code::{
-    self, InvalidArgument, NotFound, ResourceExhausted, Unauthenticated, Unavailable, Unimplemented,
+    self, InvalidArgument, NotFound, PermissionDenied, ResourceExhausted, Unauthenticated,
+    Unavailable,
 };
 
 use crate::processes::{Client, Process, run};
@@ -52,7 +53,7 @@ async fn faulty_sql_is_pointed_at() {
         (
             "SELECT name\nFROM council.schools WHERE AND OR 1 1",
             InvalidArgument,
-            &["line 2", "^"],
+            &["LINE 2", "^"],
         ),
         ("SELECT 'open", InvalidArgument, &["^"]),
         (
@@ -97,7 +98,7 @@ async fn sql_touches_no_file_and_changes_nothing_for_others() {
     ] {
         let status = client.error(&sql).await;
         assert!(
-            [InvalidArgument, NotFound, Unimplemented].contains(&status.code()),
+            [PermissionDenied, InvalidArgument, NotFound].contains(&status.code()),
             "{sql}: {status}"
         );
     }

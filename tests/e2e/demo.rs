@@ -44,12 +44,18 @@ async fn its_answers_are_those_of_postgis() {
         assert_eq!(answer.rows(), expected, "{sql}");
         assert!(REGION.transcript.contains(expected[0][0].as_ref().unwrap()));
         if sql.contains("ST_Union") {
-            for site in answer.traffic.iter().filter(|site| site.site != "cadastre") {
-                assert!(
-                    site.rows_received <= 4 && site.bytes_received < 1000,
-                    "more than flags and numbers: {site:?}"
-                );
-            }
+            let explain = sql.replace("WITH", "EXPLAIN ANALYZE WITH");
+            let plan = federation.client().rows(&explain).await.concat();
+            let others = plan
+                .iter()
+                .flatten()
+                .filter(|line| line.starts_with("Site ") && !line.contains("cadastre"));
+            let sparing = others.filter(|line| line.contains(" 0 shapes fetched"));
+            assert_eq!(
+                sparing.count(),
+                3,
+                "more than flags and numbers came back: {plan:#?}"
+            );
         }
     }
 }

@@ -8,7 +8,7 @@ import pytest
 from conftest import BINARIES
 
 PROMPT = "geofed> "
-ENDLESS = """SELECT max(n * s.id) FROM council.schools s, generate_series(1, 100000000000) AS g(n);"""
+ENDLESS = "SELECT count(*) FROM council.schools UNION ALL SELECT max(n) FROM generate_series(1, 1000000000000) g(n);"
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def test_the_shell(terminal):
 
 def test_a_long_query_shows_each_site_until_ctrl_c(terminal):
     query = terminal("query", ENDLESS)
-    query.expect(r"council +24 rows")
+    query.expect(r"council +\d+ rows, .* in, .* out")
     query.sendintr()
     query.expect(pexpect.EOF)
     query.close()

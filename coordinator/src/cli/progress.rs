@@ -1,31 +1,35 @@
 //! What a long query has moved so far, a line for each site. Only a terminal is shown it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use geofed_shared::protocol::v1::SiteTraffic;
 use geofed_shared::serving::printable;
-use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
 /// A query that ends sooner would only flicker.
 const QUIET_START: Duration = Duration::from_millis(350);
 
-pub(super) struct Meter(Option<ProgressBar>);
+pub(super) struct Meter {
+    began: Instant,
+    bar: Option<ProgressBar>,
+}
 
 impl Meter {
     pub(super) fn new() -> Self {
-        let style = ProgressStyle::with_template("{spinner} {elapsed}, Ctrl-C cancels{msg}");
-        Self(
-            style
-                .ok()
-                .map(|style| ProgressBar::new_spinner().with_style(style)),
-        )
+        Self { began: Instant::now(), bar: None }
     }
 
-    pub(super) fn show(&self, sites: &[SiteTraffic]) {
-        let Some(bar) = self.0.as_ref().filter(|bar| bar.elapsed() > QUIET_START) else {
+    pub(super) fn show(&mut self, sites: &[SiteTraffic]) {
+        let elapsed = self.began.elapsed();
+        if elapsed < QUIET_START {
             return;
-        };
+        }
+        let bar = self.bar.get_or_insert_with(|| {
+            let style = ProgressStyle::with_template("{spinner} {elapsed}, Ctrl-C cancels{msg}");
+            let style = style.unwrap_or_else(|_| ProgressStyle::default_spinner());
+            ProgressBar::new_spinner().with_style(style).with_elapsed(elapsed).with_finish(ProgressFinish::AndClear)
+        });
         let width = sites.iter().map(|site| site.site.len()).max().unwrap_or(0);
         let lines = sites.iter().map(|site| {
             format!(
@@ -40,14 +44,8 @@ impl Meter {
         bar.tick();
     }
 
-    /// Clears the lines for good, since rows are about to take their place.
-    pub(super) fn retire(&mut self) {
-        self.0.take().inspect(|bar| bar.finish_and_clear());
-    }
-}
-
-impl Drop for Meter {
-    fn drop(&mut self) {
-        self.retire();
+    /// Makes room for rows, until it is shown again.
+    pub(super) fn clear(&mut self) {
+        self.bar = None;
     }
 }

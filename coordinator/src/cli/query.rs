@@ -104,22 +104,22 @@ pub(crate) async fn answer(
         let mut meter = Meter::new();
         let mut answer = client.query(sql, timeout).await?;
         let mut writer = output.open(answer.schema.clone())?;
-        let mut traffic = Vec::new();
+        let (mut traffic, mut mid_line) = (Vec::new(), false);
         while let Some(event) = answer.next().await? {
             match event {
                 Event::Progress(sites) => {
-                    meter.show(&sites);
+                    if !mid_line { meter.show(&sites); }
                     traffic = sites;
                 }
                 Event::Rows(batches) => {
                     if output.is_terminal() {
-                        meter.retire();
+                        meter.clear(); mid_line = !output.ends_its_lines();
                     }
                     writer = writer.write(batches).await?;
                 }
             }
         }
-        meter.retire();
+        meter.clear();
         writer.finish().await?;
         Ok(traffic)
     };

@@ -23,6 +23,9 @@ pub(crate) struct SiteConfig {
     token_env: Option<String>,
     #[serde(with = "humantime_serde")]
     keepalive: Option<Duration>,
+    /// The link is taken to be a wide-area one, and never measured. Only the demo sets it.
+    #[serde(skip)]
+    pub(crate) assume_slow_link: bool,
 }
 
 pub(crate) enum Location {

@@ -59,7 +59,8 @@ pub(crate) async fn run(Arguments { folder, seed }: Arguments) -> Result<(), Sto
 
     writeln!(
         out,
-        "A made-up region. Each of {} custodians keeps a GeoPackage behind an agent.\n",
+        "A made-up region. Each of {} custodians keeps a GeoPackage behind an agent.\n\
+         Queries are planned as if each were at the end of a wide-area link.\n",
         agents.len()
     )?;
     let mut grid = Grid::new([("table", false), ("rows", true), ("size", true)]);
@@ -72,7 +73,13 @@ pub(crate) async fn run(Arguments { folder, seed }: Arguments) -> Result<(), Sto
     }
     grid.flush(&mut out)?;
 
-    let coordinator = Coordinator::new(&Config::load(None, &agents)?)?;
+    // Loopback is so fast that saving bytes on it would not pay.
+    let mut config = Config::load(None, &agents)?;
+    config
+        .sites
+        .values_mut()
+        .for_each(|site| site.assume_slow_link = true);
+    let coordinator = Coordinator::new(&config)?;
     coordinator.catalog().watch().await;
     let (client, output) = (Client::of(coordinator), Output::new(None, None, true)?);
     for sql in QUESTIONS.trim().split("\n\n") {

@@ -25,6 +25,7 @@ LIMIT 5;
 
 -- May a developer build on its parcels? Only their merged boundary goes to the other custodians,
 -- and only flags and numbers come back.
+SET geofed.refine_at = site;
 WITH estate AS (
   SELECT ST_Union(geom) AS geom FROM cadastre.parcels WHERE owner = 'Banksia Homes'
 )
@@ -33,7 +34,7 @@ SELECT
   EXISTS (SELECT 1 FROM environment.protected_land a WHERE ST_Intersects(a.geom, e.geom)) AS protected,
   EXISTS (SELECT 1 FROM environment.polluted_land b WHERE ST_Intersects(b.geom, e.geom)) AS polluted,
   round((SELECT ST_Distance(r.geom, e.geom) FROM transport.roads r WHERE r.class = 'main'
-         ORDER BY r.geom <-> e.geom LIMIT 1)) AS metres_to_main_road,
+         ORDER BY ST_Distance(r.geom, e.geom) LIMIT 1)) AS metres_to_main_road,
   round((SELECT ST_Distance(s.geom, e.geom) FROM council.schools s
-         ORDER BY s.geom <-> e.geom LIMIT 1)) AS metres_to_school
+         ORDER BY ST_Distance(s.geom, e.geom) LIMIT 1)) AS metres_to_school
 FROM estate e;

@@ -25,6 +25,7 @@ pub(crate) struct Site {
     name: SiteName,
     agent: Agent,
     link: Mutex<Link>,
+    measures_link: bool,
     /// The replicas that were connected when the link was measured.
     measured_with: Mutex<Vec<SocketAddr>>,
 }
@@ -53,6 +54,7 @@ impl Site {
             name,
             agent,
             link: Mutex::new(link),
+            measures_link: !config.assume_slow_link,
             measured_with: Mutex::default(),
         })
     }
@@ -102,7 +104,7 @@ impl Site {
 
     /// Measures the link, unless that was done with a replica which is still connected.
     pub(crate) async fn measure_link(&self, caller: &Caller) -> Result<()> {
-        let Agent::Remote(remote) = &self.agent else {
+        let (Agent::Remote(remote), true) = (&self.agent, self.measures_link) else {
             return Ok(());
         };
         if remote.connected().is_empty() {

@@ -94,6 +94,11 @@ impl Output {
         self.file.is_none() && io::stdout().is_terminal()
     }
 
+    /// Whether each batch leaves the cursor at the start of a line.
+    pub(super) fn ends_its_lines(&self) -> bool {
+        matches!(self.format, Format::Table | Format::Csv | Format::Ndjson)
+    }
+
     pub(super) fn must_hold(&self, answers: usize) -> Result<()> {
         if answers > 1 && (self.file.is_some() || self.format == Format::Geoparquet) {
             return Err(Error::invalid(format_args!(

@@ -127,6 +127,7 @@ fn failure(error: mysql_async::Error) -> Error {
     let kind = match (refusal.code, refusal.state.get(..2).unwrap_or_default()) {
         // A column or a table is gone, a view is broken, or a table is younger than the snapshot.
         (1054 | 1146 | 1356 | 1412, _) => ErrorKind::SchemaChanged,
+        (1045, _) => ErrorKind::Unauthenticated,
         (1044 | 1142 | 1143 | 1227 | 1419, _) => ErrorKind::PermissionDenied,
         // Too many connections, or too large a packet.
         (1040 | 1153 | 1203 | 1226, _) => ErrorKind::LimitExceeded,

@@ -116,6 +116,7 @@ fn failure(error: tokio_postgres::Error) -> Error {
     let kind = match (code, code.get(..2).unwrap_or_default()) {
         // A table, a column or a schema is gone, or a column has another type.
         ("42P01" | "42703" | "3F000" | "42883" | "42846", _) => ErrorKind::SchemaChanged,
+        ("28P01", _) => ErrorKind::Unauthenticated,
         ("42501" | "28000", _) => ErrorKind::PermissionDenied,
         (_, "53" | "54") => ErrorKind::LimitExceeded,
         (_, "21" | "22" | "XX" | "P0") => ErrorKind::BadData,
