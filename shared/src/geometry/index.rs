@@ -227,15 +227,18 @@ impl Paths {
     }
 
     /// Visits, once, each pair of its own edges whose boxes meet.
-    pub(crate) fn own_edge_pairs(&self, mut visit: impl FnMut(Edge, Edge)) {
+    pub(crate) fn own_edge_pairs<B>(
+        &self,
+        mut visit: impl FnMut(Edge, Edge) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
         let mut pending = vec![&self.index().root];
         while let Some(node) = pending.pop() {
             if node.is_leaf() {
                 let mut edges = self.edges(node);
                 while let Some(a) = edges.next() {
                     let bbox = a.segment.bbox();
-                    let near = edges.clone().filter(|b| b.segment.bbox().intersects(&bbox));
-                    near.for_each(|b| visit(a, b));
+                    let mut near = edges.clone().filter(|b| b.segment.bbox().intersects(&bbox));
+                    near.try_for_each(|b| visit(a, b))?;
                 }
             }
             let children = self.index().children(node);
@@ -245,13 +248,11 @@ impl Paths {
                     .iter()
                     .filter(|b| b.bbox.intersects(&a.bbox))
                 {
-                    let _ = self.pairs_under::<()>(a, self, b, &mut |a, b| {
-                        visit(a, b);
-                        ControlFlow::Continue(())
-                    });
+                    self.pairs_under(a, self, b, &mut visit)?;
                 }
             }
         }
+        ControlFlow::Continue(())
     }
 
     fn pairs_under<B>(

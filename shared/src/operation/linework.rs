@@ -7,7 +7,7 @@ use geo::Coord;
 
 use crate::geometry::Bbox;
 use crate::geometry::ewkb::walk::Role;
-use crate::geometry::index::Edge;
+use crate::geometry::index::{Edge, stop_if};
 use crate::geometry::segment::{Segment, length};
 use crate::geometry::shape::Paths;
 use crate::{Error, Result};
@@ -15,6 +15,9 @@ use crate::{Error, Result};
 /// Rounding a crossing bends both edges a little, which can make new crossings for another round.
 /// Nearly all inputs need two rounds.
 const ROUNDS: i32 = 24;
+/// Edges can cross as often as their number squared. This many cuts, on top of one to a vertex,
+/// take some hundred megabytes.
+const SPARE_CUTS: usize = 1 << 20;
 /// Beyond this the products in an orientation test overflow.
 const MAX_ORDINATE: f64 = 1e150;
 
@@ -78,15 +81,19 @@ impl Linework {
         let mut bent: Vec<Edge> = vec![];
         for round in 0..ROUNDS {
             let mut cuts = Cuts::new(&self.paths);
-            if round == 0 {
-                self.paths.own_edge_pairs(|a, b| cuts.meet(a, b));
-            }
-            cuts.snap = magnitude * f64::EPSILON * 2f64.powi(round);
-            for &edge in &bent {
-                let _ = self.paths.edges_near::<()>(&edge.segment.bbox(), |other| {
-                    cuts.meet(edge, other);
-                    ControlFlow::Continue(())
-                });
+            let search = if round == 0 {
+                self.paths.own_edge_pairs(|a, b| cuts.examine(a, b))
+            } else {
+                cuts.snap = magnitude * f64::EPSILON * 2f64.powi(round);
+                bent.iter().try_for_each(|&edge| {
+                    self.paths
+                        .edges_near(&edge.segment.bbox(), |other| cuts.examine(edge, other))
+                })
+            };
+            if search.is_break() {
+                return Err(Error::limit(
+                    "the edges cross each other too often: simplify the shapes",
+                ));
             }
             (self, bent) = cuts.apply(&self);
             if bent.is_empty() {
@@ -138,6 +145,13 @@ impl Cuts {
             within_edge: vec![],
             snap: 0.0,
         }
+    }
+
+    /// Breaks once there are too many cuts.
+    #[inline]
+    fn examine(&mut self, a: Edge, b: Edge) -> ControlFlow<()> {
+        self.meet(a, b);
+        stop_if(self.within_edge.len() > SPARE_CUTS + self.at_vertex.len())
     }
 
     #[inline]

@@ -210,3 +210,11 @@ fn huge_coordinates_are_refused() {
     let error = Overlay::Union.of(&huge, &huge).unwrap_err();
     assert_eq!(error.message, "a coordinate is too large to compute with");
 }
+
+#[test]
+fn a_scribble_is_refused_before_it_fills_the_memory() {
+    let mut rng = Rng::with_seed(6);
+    let scribble = Part::line(&(0..5000).map(|_| somewhere(&mut rng)).collect_vec());
+    let error = union_all([Ok(scribble.shape())].into_iter()).unwrap_err();
+    assert_eq!(error.kind, crate::ErrorKind::LimitExceeded);
+}

@@ -10,6 +10,7 @@ use itertools::Itertools;
 use wkt::TryFromWkt;
 
 use super::*;
+use crate::geometry::index::{Edge, stop_if};
 use crate::geometry::tree::{Kind, Part};
 use crate::geometry::{Bbox, Shape, Space, sample};
 
@@ -83,11 +84,10 @@ fn geo_matrix(parts: &[Part; 2]) -> Matrix {
 
 /// `geo` rounds the points where a shape's own lines cross, and can then lose what lies on them.
 fn crosses_itself(part: &Part) -> bool {
-    let mut crosses = false;
-    if let Some(paths) = part.shape().paths() {
-        paths.own_edge_pairs(|a, b| crosses |= a.segment.crosses(b.segment));
-    }
-    crosses
+    let crossing = |a: Edge, b: Edge| stop_if(a.segment.crosses(b.segment));
+    part.shape()
+        .paths()
+        .is_some_and(|paths| paths.own_edge_pairs(crossing).is_break())
 }
 
 #[test]
