@@ -4,6 +4,7 @@
 //! run of WKB values led by their lengths, and `pairs` of positions in them, all as little-endian
 //! 32-bit numbers. It prints a JSON object of figures.
 
+use std::borrow::Cow;
 use std::error::Error;
 use std::path::Path;
 use std::sync::Arc;
@@ -75,12 +76,21 @@ fn test(name: &str, sides: [&LargeBinaryArray; 2], pairs: &[[usize; 2]]) -> Resu
         })),
         _ => Some(Predicate::Matrices(ogc(name).ok_or("no such operation")?)),
     };
+    // Points are laid out in the order of the pairs, as they are for GEOS.
+    let laid_out = |shape| match Shape::vertices(shape) {
+        1 => Cow::Owned(Shape::clone(shape)),
+        _ => Cow::Borrowed(shape),
+    };
+    let pairs: Vec<_> = pairs
+        .iter()
+        .map(|&[a, b]| (&first[a], laid_out(&second[b])))
+        .collect();
     timed(|| {
         let mut sum = 0.0;
-        for &[a, b] in pairs {
+        for (a, b) in &pairs {
             sum += match &predicate {
-                Some(predicate) => f64::from(predicate.holds(&first[a], &second[b])?),
-                None => first[a].distance(&second[b])?.unwrap_or(0.0),
+                Some(predicate) => f64::from(predicate.holds(a, b)?),
+                None => a.distance(b)?.unwrap_or(0.0),
             };
         }
         Ok(sum)

@@ -54,9 +54,7 @@ pub(super) fn functions() -> Vec<Function> {
         }),
         function("st_makevalid", &[PLANAR], |row| {
             let Geometry { root, srid, .. } = row.geometry(0)?;
-            if operation::is_valid(&root)? {
-                return Ok(row.bytes(0).to_vec().into());
-            }
+
             let valid = operation::make_valid(root)?;
             Ok(with_elevation(valid, srid, &[row.bytes(0)])?.into())
         }),

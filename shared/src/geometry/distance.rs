@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use geo::Coord;
 
 use super::index::{Node, stop_if};
-use super::locate::Location;
+use super::locate::{Fill, Location};
 use super::segment::{Segment, length, turn};
 use super::shape::{Body, Paths};
 use super::sphere::{self, Surface};
@@ -130,7 +130,7 @@ fn nearest(a: &Shape, b: &Shape, limit: f64, enough: f64) -> Option<Nearest> {
         (&Body::Point(a), &Body::Point(b)) => {
             search.offer(Nearest::of_point(a, Segment { from: b, to: b }))
         }
-        (&Body::Point(point), Body::Paths(paths)) => match encloses(paths, point) {
+        (&Body::Point(point), Body::Paths(paths)) => match encloses(paths, point, Fill::NonZero) {
             true => search.offer(Nearest::at(point)),
             false => search.point(point, paths, &paths.index().root),
         },
@@ -144,8 +144,8 @@ fn nearest(a: &Shape, b: &Shape, limit: f64, enough: f64) -> Option<Nearest> {
     search.best
 }
 
-fn encloses(paths: &Paths, point: Coord) -> bool {
-    paths.dimension == Dimension::Area && paths.locate(point) != Location::Exterior
+fn encloses(paths: &Paths, point: Coord, fill: Fill) -> bool {
+    paths.dimension == Dimension::Area && paths.locate(point, fill) != Location::Exterior
 }
 
 /// The first vertex of some path of `inner` that lies in an area of `outer`.
@@ -155,7 +155,7 @@ fn enclosed_start(inner: &Paths, outer: &Paths) -> Option<Coord> {
     }
     let found = inner.paths_near(&outer.bbox, |root, _| {
         let start = inner.coords[root.first as usize];
-        stop_if(encloses(outer, start)).map_break(|()| start)
+        stop_if(encloses(outer, start, Fill::of(inner.dimension))).map_break(|()| start)
     });
     found.break_value()
 }

@@ -2,7 +2,8 @@
 //!
 //! A point is in a polygon if its shell winds around the point and no hole does, and the first
 //! polygon that holds the point decides. That is PostGIS's rule, and it has an answer for invalid
-//! polygons too.
+//! polygons too. For the vertex of a line or ring PostGIS asks GEOS, which counts only an odd
+//! number of windings. The two differ only where a ring winds around a place twice.
 
 use std::ops::ControlFlow;
 
@@ -21,16 +22,39 @@ pub(crate) enum Location {
     Exterior,
 }
 
+/// Which windings of a ring put a point inside it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fill {
+    NonZero,
+    Odd,
+}
+
+impl Fill {
+    /// The rule for the vertices of a shape of this dimension.
+    #[inline]
+    pub(crate) fn of(dimension: Dimension) -> Self {
+        match dimension {
+            Dimension::Point => Self::NonZero,
+            _ => Self::Odd,
+        }
+    }
+
+    /// What both rules say, if they agree.
+    pub(super) fn unanimous(locate: impl Fn(Self) -> Location) -> Option<Location> {
+        Some(locate(Self::NonZero)).filter(|&location| location == locate(Self::Odd))
+    }
+}
+
 impl Paths {
     /// For a mixed collection, only whether the answer is `Exterior` has a meaning.
     #[inline]
-    pub(crate) fn locate(&self, point: Coord) -> Location {
+    pub(crate) fn locate(&self, point: Coord, fill: Fill) -> Location {
         if !self.bbox.holds(point) {
             return Location::Exterior;
         }
         if self.dimension == Dimension::Area {
             let location = self.raster.locate(self, point);
-            let location = location.unwrap_or_else(|| self.locate_in_polygons(point));
+            let location = location.unwrap_or_else(|| self.locate_in_polygons(point, fill));
             if !self.mixed || location != Location::Exterior {
                 return location;
             }
@@ -62,10 +86,13 @@ impl Paths {
             x: bbox.min_x,
             y: bbox.min_y,
         };
-        (!self.has_edge_in(bbox)).then(|| self.locate(corner))
+        match self.has_edge_in(bbox) {
+            true => None,
+            false => Fill::unanimous(|fill| self.locate(corner, fill)),
+        }
     }
 
-    pub(crate) fn locate_in_polygons(&self, point: Coord) -> Location {
+    pub(crate) fn locate_in_polygons(&self, point: Coord, fill: Fill) -> Location {
         let window = Bbox::point(point.x, point.y);
         let mut first = (usize::MAX, Location::Exterior);
         let _ = self.paths_near::<()>(&window, |root, path| {
@@ -74,12 +101,14 @@ impl Paths {
                     .list
                     .get(path + 1)
                     .is_some_and(|next| next.role == Role::Hole);
-                match self.locate_in_ring(root, point) {
+                match self.locate_in_ring(root, point, fill) {
                     Location::Exterior => {}
-                    Location::Interior if has_holes => match self.locate_among_holes(path, point) {
-                        Location::Exterior => {}
-                        location => first = (path, location),
-                    },
+                    Location::Interior if has_holes => {
+                        match self.locate_among_holes(path, point, fill) {
+                            Location::Exterior => {}
+                            location => first = (path, location),
+                        }
+                    }
                     location => first = (path, location),
                 }
             }
@@ -88,13 +117,13 @@ impl Paths {
         first.1
     }
 
-    fn locate_among_holes(&self, shell: usize, point: Coord) -> Location {
+    fn locate_among_holes(&self, shell: usize, point: Coord, fill: Fill) -> Location {
         let found = self.paths_near(&Bbox::point(point.x, point.y), |root, path| {
             if path == shell || self.list[path].role != Role::Hole {
                 return ControlFlow::Continue(());
             }
             let is_ours = self.list[path].shell as usize == shell;
-            match is_ours.then(|| self.locate_in_ring(root, point)) {
+            match is_ours.then(|| self.locate_in_ring(root, point, fill)) {
                 Some(Location::Interior) => ControlFlow::Break(Location::Exterior),
                 Some(Location::Boundary) => ControlFlow::Break(Location::Boundary),
                 _ => ControlFlow::Continue(()),
@@ -104,10 +133,11 @@ impl Paths {
     }
 
     #[inline]
-    pub(crate) fn locate_in_ring(&self, root: &Node, point: Coord) -> Location {
+    pub(crate) fn locate_in_ring(&self, root: &Node, point: Coord, fill: Fill) -> Location {
         match self.winding(root, point) {
             None => Location::Boundary,
             Some(0) => Location::Exterior,
+            Some(turns) if fill == Fill::Odd && turns % 2 == 0 => Location::Exterior,
             Some(_) => Location::Interior,
         }
     }

@@ -9,7 +9,7 @@ use geo::Coord;
 use super::Bbox;
 use super::bbox::ceil_to_f32;
 use super::index::Node;
-use super::locate::Location;
+use super::locate::{Fill, Location};
 use super::segment::Segment;
 use super::shape::Paths;
 
@@ -191,7 +191,8 @@ impl Raster {
                     let location = below.iter().find(unmarked).copied().unwrap_or_else(|| {
                         let center = self.position(column as f64 + 0.5, row as f64 + 0.5);
                         match self.cell(center.x, center.y) == (column, row) {
-                            true => paths.locate_in_polygons(center),
+                            true => Fill::unanimous(|fill| paths.locate_in_polygons(center, fill))
+                                .unwrap_or(Location::Boundary),
                             false => Location::Boundary,
                         }
                     });

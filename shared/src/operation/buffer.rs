@@ -2,6 +2,11 @@
 //!
 //! Each edge sweeps a rectangle and each outer corner a fan. One offset curve winds around a point
 //! once for each of those that covers it, so the buffer is where the winding is positive.
+//!
+//! At an inner corner the curve must turn back towards the vertex. Seen from any point, a path
+//! that recedes to such a corner comes nearer on both sides of it, where two more rectangles or
+//! fans cover the point. So with round joins and ends, the curve may leave out most of the wedge
+//! at the corner, and with it the long spokes that would cross all their neighbours.
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 use std::str::FromStr;
@@ -21,9 +26,9 @@ use crate::{Error, Result};
 
 /// An offset curve can cross itself as often as its length squared, so longer paths are buffered
 /// in stretches of this many edges, which are then merged.
-const STRETCH: usize = 24;
+const STRETCH: usize = 48;
 /// Polygons of up to this many vertices are offset whole, and on one side only.
-const WHOLE: usize = 128;
+const WHOLE: usize = 32;
 const MAX_QUARTER_SEGMENTS: u32 = 1000;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -33,7 +38,7 @@ enum Cap {
     Square,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Join {
     Round,
     Mitre,
@@ -140,7 +145,7 @@ impl Pen {
         match *ring {
             [point] => return self.dot(point),
             _ => (ring[1..].iter().circular_tuple_windows())
-                .for_each(|(&a, &b, &c)| self.corner([a, b, c], &mut curve)),
+                .for_each(|(&a, &b, &c)| self.corner([a, b, c], 0.0, &mut curve)),
         }
         closed(curve)
     }
@@ -148,24 +153,36 @@ impl Pen {
     /// Regions that together cover both sides of a path. Each shares an edge with the next, so
     /// that rounding can open no gap between them.
     fn bands(&self, path: &[Coord]) -> Vec<Region> {
-        let (mut path, mut cap) = (path.to_vec(), self.style.cap);
+        let mut path = path.to_vec();
+        let is_closed = path.first() == path.last();
         match path[..] {
             [point] => return vec![vec![self.dot(point)]],
-            [first, second, .., last] if first == last => {
-                path.push(second);
-                cap = Cap::Flat;
-            }
+            [_, second, ..] if is_closed => path.push(second),
             _ => {}
         }
+        let is_round =
+            self.style.join == Join::Round && (is_closed || self.style.cap == Cap::Round);
+        // The share of the radius that every fan covers, however its arc is divided.
+        let widest_step = 1.5 * FRAC_PI_2 / f64::from(self.style.quarter_segments);
+        let core = if is_round {
+            (widest_step / 2.0).cos()
+        } else {
+            0.0
+        };
         let last = path.len() - 1;
         let band = |start: usize| {
             let end = last.min(start + STRETCH + 1);
-            let caps = [end == last, start == 0].map(|is_end| if is_end { cap } else { Cap::Flat });
             let (mut stretch, mut curve) = (path[start..=end].to_vec(), vec![]);
-            for cap in caps {
-                (stretch.array_windows()).for_each(|&corner| self.corner(corner, &mut curve));
+            for is_end in [end == last, start == 0] {
+                for &corner in stretch.array_windows() {
+                    self.corner(corner, core * core, &mut curve);
+                }
                 stretch.reverse();
-                self.cap(stretch[1], stretch[0], cap, &mut curve);
+                let (ahead, right, _) = self.frame(stretch[1], stretch[0]);
+                match is_end && !is_closed {
+                    true => self.cap(stretch[0], ahead, right, &mut curve),
+                    false => self.hidden_cap(stretch[0], right, core, &mut curve),
+                }
             }
             vec![closed(curve)]
         };
@@ -194,17 +211,28 @@ impl Pen {
         (ahead, (ahead.y, -ahead.x).into(), length)
     }
 
-    fn cap(&self, from: Coord, end: Coord, cap: Cap, curve: &mut Vec<Coord>) {
-        let (ahead, right, _) = self.frame(from, end);
-        let end = if cap == Cap::Square { end + ahead } else { end };
+    fn cap(&self, end: Coord, ahead: Coord, right: Coord, curve: &mut Vec<Coord>) {
+        let end = if self.style.cap == Cap::Square {
+            end + ahead
+        } else {
+            end
+        };
         curve.push(end + right);
-        if cap == Cap::Round {
+        if self.style.cap == Cap::Round {
             self.arc(end, right, PI, curve);
         }
         curve.push(end - right);
     }
 
-    fn corner(&self, [before, at, after]: [Coord; 3], curve: &mut Vec<Coord>) {
+    /// Ends a stretch where the path goes on, with a fan too small to show in the result.
+    fn hidden_cap(&self, end: Coord, right: Coord, share: f64, curve: &mut Vec<Coord>) {
+        curve.extend([end + right, end + right * share]);
+        self.arc(end, right * share, PI, curve);
+        curve.extend([end - right * share, end - right]);
+    }
+
+    /// At an inner corner, the wedge is left out up to the share `wedge` of the radius.
+    fn corner(&self, [before, at, after]: [Coord; 3], wedge: f64, curve: &mut Vec<Coord>) {
         let (ahead, right, length) = self.frame(before, at);
         let (onward, next_right, next_length) = self.frame(at, after);
         let cross = ahead.x * onward.y - ahead.y * onward.x;
@@ -219,7 +247,8 @@ impl Pen {
             if 2.0 * self.radius * mitre.max(angle.sin()) <= length.min(next_length) {
                 return curve.push(at + right - ahead * mitre);
             }
-            return curve.extend([at + right, at, at + next_right]);
+            let steps = [right, right * wedge, next_right * wedge, next_right];
+            return curve.extend(steps.map(|step| at + step));
         }
         let limited = (self.style.mitre_limit - (angle / 2.0).cos()) / (angle / 2.0).sin();
         match self.style.join {

@@ -11,7 +11,7 @@ use super::rings::Region;
 use crate::Result;
 use crate::geometry::ewkb::walk::Role;
 use crate::geometry::index::Node;
-use crate::geometry::locate::Location;
+use crate::geometry::locate::{Fill, Location};
 use crate::geometry::segment::by_position;
 use crate::geometry::shape::{Path, Paths};
 use crate::geometry::tree::{Geometry, Kind, Part};
@@ -51,7 +51,8 @@ impl Overlay {
             }
             points.extend(lone_points(paths).filter(|&point| {
                 let mut within = [true; 2];
-                within[1 - operand] = other.is_some_and(|o| o.locate(point) != Location::Exterior);
+                within[1 - operand] =
+                    other.is_some_and(|o| o.locate(point, Fill::NonZero) != Location::Exterior);
                 self.keeps(within)
             }));
         }
@@ -85,7 +86,7 @@ impl Overlay {
             let rest = Part::Many(Kind::Collection, parts.clone());
             let rest = Shape::read(&Geometry::flat(rest, Srid::UNKNOWN).to_ewkb(), Space::Plane)?;
             if let Some(rest) = rest.paths() {
-                points.retain(|&point| rest.locate(point) == Location::Exterior);
+                points.retain(|&point| rest.locate(point, Fill::NonZero) == Location::Exterior);
             }
         }
         if self == Self::Intersection {

@@ -11,7 +11,7 @@ use super::linework::{Label, Linework, Winding};
 use crate::Result;
 use crate::geometry::Bbox;
 use crate::geometry::ewkb::walk::Role;
-use crate::geometry::locate::Location;
+use crate::geometry::locate::{Fill, Location};
 use crate::geometry::segment::signed_area;
 use crate::geometry::shape::{Paths, counterclockwise};
 use crate::geometry::tree::{Part, Vertex};
@@ -110,7 +110,7 @@ fn place_holes(polygons: &mut [Region], holes: Region) {
         let mut best: Option<usize> = None;
         let _ = shells.paths_near::<()>(&Bbox::around([hole[0]]), |root, shell| {
             if best.is_none_or(|best| areas[shell] < areas[best])
-                && shells.locate_in_ring(root, hole[0]) == Location::Interior
+                && shells.locate_in_ring(root, hole[0], Fill::NonZero) == Location::Interior
             {
                 best = Some(shell);
             }

@@ -148,6 +148,14 @@ fn a_buffer_holds_what_is_near_and_nothing_far() {
     let mut rng = Rng::with_seed(4);
     for round in 0..300 {
         let part = match round % 30 {
+            1 | 2 => {
+                let mut at = Coord { x: 3.0, y: 3.0 };
+                let step = |_| {
+                    at = at + (somewhere(&mut rng) - (3.0, 3.0).into()) / 40.0;
+                    at
+                };
+                Part::line(&(0..120).map(step).collect_vec())
+            }
             0 => sample::coast((3.0, 3.0).into(), 4.0, 200, &mut rng),
             _ => sample::any(&mut rng),
         };
@@ -156,6 +164,16 @@ fn a_buffer_holds_what_is_near_and_nothing_far() {
         let shape = part.shape();
         let result = buffer(&shape, distance, "".parse().unwrap()).expect(&case);
         assert!(is_valid(&result).unwrap(), "{case}");
+        // A pinhole deep inside would escape random points.
+        for vertex in result
+            .runs()
+            .concat()
+            .iter()
+            .filter(|_| distance > 0.0)
+            .step_by(3)
+        {
+            assert!(gap(&shape, vertex.xy) > 0.985 * distance, "{case}");
+        }
         let (result, edge) = (result.shape(), boundary(&part).shape());
         for _ in 0..40 {
             let point = somewhere(&mut rng);

@@ -7,7 +7,7 @@ use super::relate::{Pair, is_mixed, on_collection, on_sphere, relate, with_empty
 use super::verdict::Fact;
 use super::{MatrixSet, Predicate};
 use crate::Result;
-use crate::geometry::locate::Location;
+use crate::geometry::locate::{Fill, Location};
 use crate::geometry::shape::Body;
 use crate::geometry::{Shape, ShapeReader, Space, sphere};
 
@@ -109,10 +109,10 @@ impl MatrixSet {
                 Fact::Disjoint
             }),
             (Body::Paths(paths), &Body::Point(point)) => {
-                Some(point_fact(a, paths.locate(point), true))
+                Some(point_fact(a, paths.locate(point, Fill::NonZero), true))
             }
             (&Body::Point(point), Body::Paths(paths)) => {
-                Some(point_fact(b, paths.locate(point), false))
+                Some(point_fact(b, paths.locate(point, Fill::NonZero), false))
             }
             _ => None,
         };

@@ -9,6 +9,7 @@ use super::contact::Contacts;
 use super::evidence::Evidence;
 use super::matrix::{Extent, Matrix};
 use crate::geometry::Dimension::{self, Area, Line, Point};
+use crate::geometry::locate::Fill;
 use crate::geometry::locate::Location::{self, Boundary, Exterior, Interior};
 use crate::geometry::shape::{Body, Paths};
 use crate::geometry::{Shape, Space};
@@ -124,7 +125,7 @@ impl Pair<'_> {
             .filter(|&side| self.shapes[side].dimension == Line)
         {
             for &end in self.shapes[side].ends() {
-                let [ours, theirs] = [Boundary, self.shapes[1 - side].locate(end)];
+                let [ours, theirs] = [Boundary, self.shapes[1 - side].locate(end, Fill::Odd)];
                 self.evidence.found(ordered(side, ours, theirs), Point)?;
             }
         }
@@ -143,7 +144,7 @@ impl Pair<'_> {
         ours.paths_near(&theirs.bbox, |root, _| {
             let ends = [root.first, root.last].map(|at| ours.coords[at as usize]);
             for &vertex in &ends[..if ends[0] == ends[1] { 1 } else { 2 }] {
-                let location = theirs.locate(vertex);
+                let location = theirs.locate(vertex, Fill::of(ours.dimension));
                 let on_edge =
                     location == Boundary || (location, theirs.dimension) == (Interior, Line);
                 match on_edge && ours.dimension != Point {
