@@ -18,7 +18,7 @@ def terminal(server, tmp_path):
     def start(command, *arguments):
         environment = {"HOME": str(tmp_path), "TERM": "xterm", "PATH": os.defpath}
         words = [command, "--server", server, *arguments]
-        started.append(pexpect.spawn(str(BINARIES / "geofed"), words, env=environment, encoding="utf-8", timeout=120))
+        started.append(pexpect.spawn(str(BINARIES / "geofed"), words, env=environment, encoding="utf-8", timeout=60))
         return started[-1]
 
     yield start

@@ -17,7 +17,10 @@ pub(super) struct Meter {
 
 impl Meter {
     pub(super) fn new() -> Self {
-        Self { began: Instant::now(), bar: None }
+        Self {
+            began: Instant::now(),
+            bar: None,
+        }
     }
 
     pub(super) fn show(&mut self, sites: &[SiteTraffic]) {
@@ -28,7 +31,10 @@ impl Meter {
         let bar = self.bar.get_or_insert_with(|| {
             let style = ProgressStyle::with_template("{spinner} {elapsed}, Ctrl-C cancels{msg}");
             let style = style.unwrap_or_else(|_| ProgressStyle::default_spinner());
-            ProgressBar::new_spinner().with_style(style).with_elapsed(elapsed).with_finish(ProgressFinish::AndClear)
+            ProgressBar::new_spinner()
+                .with_style(style)
+                .with_elapsed(elapsed)
+                .with_finish(ProgressFinish::AndClear)
         });
         let width = sites.iter().map(|site| site.site.len()).max().unwrap_or(0);
         let lines = sites.iter().map(|site| {

@@ -108,12 +108,15 @@ pub(crate) async fn answer(
         while let Some(event) = answer.next().await? {
             match event {
                 Event::Progress(sites) => {
-                    if !mid_line { meter.show(&sites); }
+                    if !mid_line {
+                        meter.show(&sites);
+                    }
                     traffic = sites;
                 }
                 Event::Rows(batches) => {
                     if output.is_terminal() {
-                        meter.clear(); mid_line = !output.ends_its_lines();
+                        meter.clear();
+                        mid_line = !output.ends_its_lines();
                     }
                     writer = writer.write(batches).await?;
                 }

@@ -107,7 +107,7 @@ impl Database for MySql {
             .map_err(|_| no_answer())?
             .map_err(|error| match failure(error) {
                 error @ Error {
-                    kind: ErrorKind::LimitExceeded,
+                    kind: ErrorKind::LimitExceeded | ErrorKind::Unauthenticated,
                     ..
                 } => error,
                 error => Error::unavailable(error),

@@ -86,7 +86,7 @@ impl Database for Postgres {
                 login = log_in(&config, &tls).await.or(login);
             }
             login.map_err(|error| match error.kind {
-                ErrorKind::LimitExceeded => error,
+                ErrorKind::LimitExceeded | ErrorKind::Unauthenticated => error,
                 _ => Error::unavailable(error),
             })
         })?;
