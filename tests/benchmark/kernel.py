@@ -32,7 +32,7 @@ class Case:
     # GEOS prepares this table's shapes.
     first: str
     second: str | None = None
-    # Where GEOS would take minutes, only every so many pairs are tried.
+    # For slow operations, only every so many shapes of the last table are used.
     every: int = 1
 
 
@@ -50,7 +50,7 @@ CASES = {
     "counties_cut_lakes": Case("st_intersection", "census.counties", "hydro.lakes"),
     "zones_cut_counties": Case("st_intersection", "clock.zones", "census.counties", every=20),
     "union_of_counties": Case("st_union", "census.counties"),
-    "buffer_of_rivers": Case("st_buffer", "hydro.rivers"),
+    "buffer_of_rivers": Case("st_buffer", "hydro.rivers", every=10),
 }
 
 
@@ -72,7 +72,7 @@ def column(table: str | None) -> list[bytes]:
 def candidates(case: Case, first: NDArray, second: NDArray) -> NDArray:
     """The pairs that a box filter leaves, in the order of the first table."""
     grown = shapely.bounds(first) + (REACH * np.array([-1, -1, 1, 1]) if case.operation == "st_dwithin" else 0)
-    return shapely.STRtree(second).query(shapely.box(*grown.T)).T[:: case.every]
+    return shapely.STRtree(second).query(shapely.box(*grown.T)).T
 
 
 def geos(operation: str, first: NDArray, second: NDArray, pairs: NDArray) -> dict[str, float]:
@@ -110,9 +110,10 @@ def geofed(operation: str, folder: Path) -> dict[str, float]:
 
 def compare(name: str, folder: Path) -> tuple[list[str], bool]:
     case = CASES[name]
-    first, second = (shapely.from_wkb(np.array(column(table), dtype=object)) for table in (case.first, case.second))
+    values = [column(case.first)[:: 1 if case.second else case.every], column(case.second)[:: case.every]]
+    first, second = (shapely.from_wkb(np.array(side, dtype=object)) for side in values)
     pairs = candidates(case, first, second)
-    write_input(folder, column(case.first), column(case.second), pairs)
+    write_input(folder, values[0], values[1], pairs)
     ours = [geofed(case.operation, folder) for _ in range(3)]
     theirs = [geos(case.operation, first, second, pairs)]
     if theirs[0]["seconds"] < PATIENCE:

@@ -251,7 +251,7 @@ fn short_decimals_pack_small_across_many_blocks_and_within_the_limit() {
     let point = |step: i32| {
         let mut bytes = vec![];
         let x = f64::from(-73_000_000 + step * 37 % 101) / 1e6;
-        ewkb::write_point(x, f64::from(step) / 100.0, Srid::WGS84, &mut bytes);
+        ewkb::write_point(x, f64::from(step) * 1e-2, Srid::WGS84, &mut bytes);
         Some(bytes)
     };
     let array: ArrayRef = Arc::new(LargeBinaryArray::from_iter((0..40_000).map(point)));

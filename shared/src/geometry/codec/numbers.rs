@@ -1,6 +1,6 @@
 //! Packs a sequence of doubles, to the bit.
 //!
-//! Each block is turned into integers in the most compact of three forms, with the numbers that do
+//! Each block is turned into integers in the most compact of four forms, with the numbers that do
 //! not fit as exceptions. The differences between neighbours are then written as planes of bytes:
 //! all the low bytes first. High planes are nearly constant, which is what zstd does best on.
 
@@ -15,6 +15,9 @@ const SAMPLE: usize = 32;
 const POWERS: [f64; 13] = [
     1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12,
 ];
+const UNITS: [f64; 13] = [
+    1e0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12,
+];
 /// Adding this rounds a double below 2^51 to a whole number, which its low bits then hold.
 const ROUNDER: f64 = (3u64 << 51) as f64;
 
@@ -22,6 +25,9 @@ const ROUNDER: f64 = (3u64 << 51) as f64;
 enum Form {
     /// A whole number of this many decimal places.
     Decimal(u8),
+    /// The same, but multiplied by its unit, as readers of fixed-point formats do. About a third
+    /// of such numbers differ from the decimal in their last bit.
+    Scaled(u8),
     Single,
     Double,
 }
@@ -30,6 +36,7 @@ impl Form {
     fn code(self) -> u8 {
         match self {
             Self::Decimal(places) => places,
+            Self::Scaled(places) => 16 + places,
             Self::Single => 32,
             Self::Double => 64,
         }
@@ -37,7 +44,7 @@ impl Form {
 
     fn all() -> impl Iterator<Item = Self> {
         (0..POWERS.len() as u8)
-            .map(Self::Decimal)
+            .flat_map(|places| [Self::Decimal(places), Self::Scaled(places)])
             .chain([Self::Single, Self::Double])
     }
 
@@ -45,7 +52,8 @@ impl Form {
     fn pack(self, bits: u64) -> u64 {
         let number = f64::from_bits(bits);
         match self {
-            Self::Decimal(places) => (number * POWERS[usize::from(places)] + ROUNDER)
+            Self::Decimal(places) | Self::Scaled(places) => (number * POWERS[usize::from(places)]
+                + ROUNDER)
                 .to_bits()
                 .wrapping_sub(ROUNDER.to_bits()),
             Self::Single => (number as f32).to_bits().into(),
@@ -55,11 +63,10 @@ impl Form {
 
     #[inline]
     fn unpack(self, packed: u64) -> u64 {
+        let whole = f64::from_bits(packed.wrapping_add(ROUNDER.to_bits())) - ROUNDER;
         match self {
-            Self::Decimal(places) => {
-                let whole = f64::from_bits(packed.wrapping_add(ROUNDER.to_bits())) - ROUNDER;
-                (whole / POWERS[usize::from(places)]).to_bits()
-            }
+            Self::Decimal(places) => (whole / POWERS[usize::from(places)]).to_bits(),
+            Self::Scaled(places) => (whole * UNITS[usize::from(places)]).to_bits(),
             Self::Single => f64::from(f32::from_bits(packed as u32)).to_bits(),
             Self::Double => packed,
         }
