@@ -1,5 +1,7 @@
 //! The `geofed-agent` command.
 
+mod allocator;
+
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -7,9 +9,6 @@ use std::process::ExitCode;
 use geofed_agent::{Agent, Config, IndexCommand};
 use geofed_shared::serving::{self, Server, logs, printable, without_passwords};
 use geofed_shared::{ErrorKind, Result};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const DEFAULT_PORT: u16 = 7471;
 
@@ -93,7 +92,12 @@ fn index(command: &IndexCommand, arguments: &Arguments) -> Result<()> {
 }
 
 fn serve(arguments: &Arguments) -> Result<()> {
-    let runtime = tokio::runtime::Runtime::new().map_err(geofed_shared::Error::internal)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_keep_alive(allocator::SPARE_THREAD_TIME)
+        .build()
+        .map_err(geofed_shared::Error::internal)?;
+    runtime.spawn(allocator::release_when_idle());
     let outcome = runtime.block_on(run(arguments));
     // A statement that outlasted the drain must not keep the process alive.
     runtime.shutdown_background();

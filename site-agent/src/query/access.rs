@@ -11,10 +11,14 @@ use crate::policy::View;
 use crate::source::Access;
 
 /// One search of an index, in rows of a scan.
-const PROBE_COST: f64 = 40.0;
+const PROBE_COST: f64 = 20.0;
 
-/// A row that is found through an index, likewise.
-const HIT_COST: f64 = 2.5;
+/// A row that a search finds, likewise, and fetching it once however many searches find it.
+const HIT_COST: f64 = 0.5;
+const FETCH_COST: f64 = 2.5;
+
+/// Reading this many bytes of a shape costs as much as a row of a scan.
+const BYTES_PER_ROW: f64 = 64.0;
 
 /// More windows than this are merged. Fewer make a shorter statement, and bring more stray rows.
 const MOST_WINDOWS: usize = 4096;
@@ -23,7 +27,8 @@ const MOST_WINDOWS: usize = 4096;
 const MOST_UNINDEXED_WINDOWS: usize = 16;
 
 /// An access that finds at least the rows of the focus, and its cost as a share of a scan's.
-pub(super) fn choose(focus: &Focus, view: &View) -> Option<(Access, f64)> {
+/// `shape_bytes` is the most that is read of each row's shape.
+pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Access, f64)> {
     if focus.with_empty {
         return None;
     }
@@ -55,9 +60,29 @@ pub(super) fn choose(focus: &Focus, view: &View) -> Option<(Access, f64)> {
         .and_then(|statistics| Some((statistics.rows, &statistics.column(name)?.grid)))
     {
         Some((rows, grid)) => {
+            let reading = |cell: &Cell| cell.bytes.min(shape_bytes) / BYTES_PER_ROW;
+            let scan = rows.max(1.0)
+                + grid
+                    .iter()
+                    .map(|cell| cell.count * reading(cell))
+                    .sum::<f64>();
             let cost = |boxes: &[Bbox]| {
-                (boxes.len() as f64 * PROBE_COST + hits(grid, boxes) * HIT_COST) / rows.max(1.0)
+                let index = BoxGrid::new(boxes);
+                let found = grid.iter().map(|cell| {
+                    let hits = hits(cell, boxes, &index);
+                    hits * HIT_COST + hits.min(cell.count) * (FETCH_COST + reading(cell))
+                });
+                (boxes.len() as f64 * PROBE_COST + found.sum::<f64>()) / scan
             };
+            // Windows where no row was sampled are still searched, but a few large ones cover them.
+            let cells = grid
+                .iter()
+                .map(|cell| cell.centers.grow(cell.width, cell.height));
+            let extent = cells.fold(Bbox::EMPTY, |all, cell| all.union(&cell));
+            let outside: Vec<_> = boxes
+                .extract_if(.., |window| !extent.intersects(window))
+                .collect();
+            boxes.extend(gather_outside(&outside, &extent));
             let mut least = cost(&boxes);
             // Neighbouring windows find the same rows, so fewer and larger ones can be cheaper.
             while boxes.len() >= 32 {
@@ -87,28 +112,33 @@ pub(super) fn choose(focus: &Focus, view: &View) -> Option<(Access, f64)> {
     })
 }
 
-/// The expected number of pairs of a row and a window whose boxes meet.
-fn hits(grid: &[Cell], windows: &[Bbox]) -> f64 {
+/// The expected number of pairs of a row of the cell and a window whose boxes meet.
+fn hits(cell: &Cell, windows: &[Bbox], index: &BoxGrid) -> f64 {
     let share = |low: f64, high: f64, from: f64, to: f64| match high > low {
         true => ((to.min(high) - from.max(low)) / (high - low)).max(0.0),
         false => 1.0,
     };
-    let index = BoxGrid::new(windows);
-    let mut hits = 0.0;
-    for Cell {
-        centers,
-        count,
-        width,
-        height,
-        ..
-    } in grid
-    {
-        index.search(&centers.grow(width / 2.0, height / 2.0), |window| {
-            let reach = windows[window as usize].grow(width / 2.0, height / 2.0);
-            hits += count
-                * share(centers.min_x, centers.max_x, reach.min_x, reach.max_x)
-                * share(centers.min_y, centers.max_y, reach.min_y, reach.max_y);
-        });
+    let (centers, dx, dy) = (cell.centers, cell.width / 2.0, cell.height / 2.0);
+    let mut shares = 0.0;
+    index.search(&centers.grow(dx, dy), |window| {
+        let reach = windows[window as usize].grow(dx, dy);
+        shares += share(centers.min_x, centers.max_x, reach.min_x, reach.max_x)
+            * share(centers.min_y, centers.max_y, reach.min_y, reach.max_y);
+    });
+    shares * cell.count
+}
+
+/// Covers windows that miss the extent with one box on each side of it.
+fn gather_outside(windows: &[Bbox], extent: &Bbox) -> impl Iterator<Item = Bbox> {
+    let mut sides = [Bbox::EMPTY; 4];
+    for window in windows {
+        let beyond = [
+            window.max_y < extent.min_y,
+            window.min_y > extent.max_y,
+            window.max_x < extent.min_x,
+        ];
+        let side = &mut sides[beyond.iter().position(|beyond| *beyond).unwrap_or(3)];
+        *side = side.union(window);
     }
-    hits
+    sides.into_iter().filter(|side| !side.is_empty())
 }

@@ -119,7 +119,7 @@ impl Scan {
             None => {
                 let accesses = foci
                     .iter()
-                    .filter_map(|focus| access::choose(focus, &self.view));
+                    .filter_map(|focus| access::choose(focus, &self.view, self.shape_bytes(focus)));
                 accesses
                     .min_by(|a, b| a.1.total_cmp(&b.1))
                     .map_or(Access::All, |(access, _)| access)
@@ -180,6 +180,15 @@ impl Scan {
             return None;
         };
         self.view.definition.table.column(name)
+    }
+
+    /// The most that a first read takes of each row's shape.
+    fn shape_bytes(&self, focus: &Focus) -> f64 {
+        match self.column(focus) {
+            None => f64::INFINITY,
+            Some(_) if focus.binding && !self.wanted.iter().any(|wanted| matches!(wanted, Wanted::Column(name) if self.view.definition.shape(name).is_ok())) => 0.0,
+            Some(_) => LIGHT_BYTES.into(),
+        }
     }
 
     /// What tells where a row lies: its stored box, unless only the shape can tell its SRID.
