@@ -12,11 +12,12 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import cluster
 import numpy as np
 import psycopg
 import shapely
 from numpy.typing import NDArray
+
+import cluster
 from report import print_table
 
 # The distance of ST_DWithin and ST_Buffer, as in kernel.rs.

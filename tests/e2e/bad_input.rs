@@ -55,6 +55,7 @@ async fn faulty_sql_is_pointed_at() {
             InvalidArgument,
             &["LINE 2", "^"],
         ),
+        ("SELECT\u{a0}1", InvalidArgument, &["no-break", "^"]),
         ("SELECT 'open", InvalidArgument, &["^"]),
         (
             "SELECT ST_GeomFromText('POLYGON((0 0, 1 1')",

@@ -93,6 +93,22 @@ pub(crate) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
             Error::invalid(format!("syntax error: {}{place}", error.message))
         })?;
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
+    // SQL that is copied from a web page has these. They look like blanks, but join two words.
+    for token in &tokens {
+        if let Token::Word(word) = &token.token
+            && word.quote_style.is_none()
+            && let Some(at) = word.value.chars().position(char::is_whitespace)
+        {
+            let place = point_at(
+                sql,
+                token.span.start.line,
+                token.span.start.column + at as u64,
+            );
+            return Err(Error::invalid(format!(
+                "syntax error: replace this no-break or wide space with a plain one{place}"
+            )));
+        }
+    }
     Ok(tokens)
 }
 
