@@ -73,6 +73,7 @@ async fn undeclared_srids_curves_and_geography_are_read_for_what_they_are() {
         "CREATE SCHEMA gis; CREATE EXTENSION postgis SCHEMA gis; SET search_path = public, gis;
          CREATE TABLE loose (id int, geom geometry); INSERT INTO loose VALUES (1, 'SRID=3857;POINT(500000 500000)'); CREATE INDEX ON loose USING gist (geom);
          CREATE TABLE bare AS SELECT 1 AS id, 'POINT(1 1)'::geometry AS geom;
+         CREATE TABLE spots (id int PRIMARY KEY, geom geometry(Point, 4326)); INSERT INTO spots VALUES (1, 'POINT EMPTY'), (2, NULL), (3, 'POINT(-0.1 1e300)');
          CREATE TABLE bent (id int PRIMARY KEY, geom geometry(CircularString, 4326)); INSERT INTO bent VALUES (8, 'CIRCULARSTRING(0 0,1 1,2 0)');
          CREATE TABLE globe (id int, geog geography(Geometry, 4326)); CREATE INDEX ON globe USING gist (geog);
          INSERT INTO globe SELECT n, ST_Point(n % 36 * 10 - 175.5, n / 36 * 10 - 89.5) FROM generate_series(0, 647) n;
@@ -81,6 +82,14 @@ async fn undeclared_srids_curves_and_geography_are_read_for_what_they_are() {
     store.configure("[tables.bare.shapes.geom]\nsrid = 4326");
     let federation = store.serve();
     let client = federation.client();
+    assert_eq!(
+        ask(
+            &client,
+            "SELECT id, ST_IsEmpty(geom), ST_SRID(geom), ST_X(geom) FROM s.spots"
+        )
+        .await,
+        ["1|t|4326|NULL", "2|NULL|NULL|NULL", "3|f|4326|-0.1"]
+    );
     let near_origin = in_window("geom", [0.0, 0.0, 2.0, 2.0], 4326);
     assert_eq!(
         client.value("SELECT ST_SRID(geom) FROM s.loose").await,
@@ -200,7 +209,7 @@ async fn a_large_table_is_read_whole_in_stretches_and_behind_pgbouncer() {
     for url in [store.source(), bouncer.url(store.database())] {
         let federation = Federation::start(&[("s", &url), ("other", &store.source())]);
         let client = federation.client();
-        let whole = "SELECT count(DISTINCT id), sum(id) FROM s.spots WHERE id < 8000";
+        let whole = "SELECT count(DISTINCT geom), sum(id) FROM s.spots";
         assert!(explained(&client, whole).await.contains("t.ctid >="));
         // The last stretch has no end.
         store

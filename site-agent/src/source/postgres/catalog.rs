@@ -213,7 +213,7 @@ impl Server {
             "geography" if *type_schema == self.postgis => Some(Space::Sphere),
             _ => None,
         };
-        let shape = space.map(|space| {
+        let spatial = space.map(|space| {
             let gist = searchable && has_index(&["gist_geometry_ops_2d", "gist_geography_ops"]);
             let indexed = gist
                 || searchable && has_index(&["spgist_geometry_ops_2d", "spgist_geography_ops_nd"]);
@@ -226,21 +226,11 @@ impl Server {
                 indexed,
                 finds_near: gist && by_ctid,
             }
-            .stored()
         });
-        let (data_type, read, operand) = match space {
-            Some(Space::Plane) => (
-                Space::Plane.data_type(),
-                format!("{sql}::bytea"),
-                Operand::opaque(&sql),
-            ),
-            // Its own cast to bytes drops the SRID in some versions.
-            Some(Space::Sphere) => (
-                Space::Sphere.data_type(),
-                format!(
-                    "{}.geography_send({sql})",
-                    PostgresDialect.quote(type_schema)
-                ),
+        let (data_type, read, operand) = match &spatial {
+            Some(column) => (
+                column.space.data_type(),
+                column.read(),
                 Operand::opaque(&sql),
             ),
             None => {
@@ -267,7 +257,7 @@ impl Server {
             nullable: not_null != "1",
             indexed: has_index(&["btree"]),
             operand,
-            shape,
+            shape: spatial.map(SpatialColumn::stored),
         }
     }
 }

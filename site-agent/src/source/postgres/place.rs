@@ -14,9 +14,14 @@ pub(super) const TID_BYTES: usize = 6;
 const TID_BITS: usize = 8 * TID_BYTES;
 pub(super) const MOST_PARTITIONS: usize = 1 << (64 - TID_BITS);
 
-/// A stretch should take a few milliseconds: long beside a statement's fixed cost, and short enough
-/// to share the work evenly.
-const PAGES_A_STRETCH: u64 = 384;
+/// A part of a read should be long beside a statement's fixed cost, and short enough to share the
+/// work evenly.
+const PART_MICROS: u64 = 4000;
+
+/// About what the server takes to test rows, to visit a page, and to unpack and send its shapes.
+const ROWS_A_MICRO: u64 = 12;
+const PAGE_MICROS: u64 = 1;
+const SHAPE_PAGE_MICROS: u64 = 25;
 const MOST_STRETCHES: u64 = 64;
 
 #[derive(Debug)]
@@ -90,7 +95,7 @@ impl RowId for Place {
     }
 
     fn oids_at_once(&self, with_shapes: bool) -> usize {
-        let rows = self.rows.max(1) * PAGES_A_STRETCH / 2 / self.weight(with_shapes).max(1);
+        let rows = self.rows.max(1) * PART_MICROS / self.micros(with_shapes).max(1);
         if self.pages == 0 {
             4096
         } else {
@@ -99,10 +104,11 @@ impl RowId for Place {
     }
 
     fn stretches(&self, with_shapes: bool) -> Vec<String> {
-        let count = (self.weight(with_shapes) / PAGES_A_STRETCH)
+        let count = (self.micros(with_shapes) / PART_MICROS)
+            .next_multiple_of(2)
             .min(self.pages)
             .min(MOST_STRETCHES);
-        if count < 2 {
+        if count < 2 || self.micros(with_shapes) < 2 * PART_MICROS {
             return Vec::new();
         }
         let start = |stretch: u64| format!("'({},0)'", self.pages * stretch / count);
@@ -116,12 +122,13 @@ impl RowId for Place {
 }
 
 impl Place {
-    /// Shapes cost about twice their pages, since they are stored compressed.
-    fn weight(&self, with_shapes: bool) -> u64 {
-        if with_shapes {
-            2 * (self.pages + self.overflow_pages)
+    /// For the whole table.
+    fn micros(&self, with_shapes: bool) -> u64 {
+        let shapes = if with_shapes {
+            (self.pages + self.overflow_pages) * SHAPE_PAGE_MICROS
         } else {
-            self.pages
-        }
+            0
+        };
+        self.rows / ROWS_A_MICRO + self.pages * PAGE_MICROS + shapes
     }
 }

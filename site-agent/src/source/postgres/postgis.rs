@@ -38,12 +38,34 @@ impl SpatialColumn {
         });
         let shape_type = ShapeType::from_code((self.modifier.max(0) as u32 & 0xfc) >> 2);
         StoredShape {
-            encoding: Encoding::Wkb,
+            encoding: if self.holds_flat_points() {
+                Encoding::Native(unpack_point)
+            } else {
+                Encoding::Wkb
+            },
             srid: self.srid(),
             shape_type,
             header,
             filters: vec![Arc::new(self)],
         }
+    }
+
+    /// What to select for the shape.
+    pub(super) fn read(&self) -> String {
+        let Self { sql, schema, .. } = self;
+        match self.space {
+            // The cast copies two numbers, which is a third cheaper than writing EWKB. It turns
+            // an empty point into NULL.
+            _ if self.holds_flat_points() => format!(
+                "coalesce({sql}::point, CASE WHEN {sql} IS NOT NULL THEN point '(NaN,NaN)' END)"
+            ),
+            Space::Plane => format!("{sql}::bytea"),
+            Space::Sphere => format!("{schema}.geography_send({sql})"),
+        }
+    }
+
+    fn holds_flat_points(&self) -> bool {
+        self.space == Space::Plane && self.srid().is_some() && self.modifier & 0xff == 1 << 2
     }
 
     fn srid(&self) -> Option<Srid> {
@@ -81,6 +103,19 @@ impl SpatialColumn {
         }
         Value::Bytes(wkb)
     }
+}
+
+/// PostgreSQL's own point is the body of a big-endian WKB point.
+fn unpack_point(point: &[u8], srid: Srid, out: &mut Vec<u8>) -> Result<()> {
+    if let ([x, y], []) = point.as_chunks()
+        && let (x, y) = (f64::from_be_bytes(*x), f64::from_be_bytes(*y))
+        && x.is_finite()
+        && y.is_finite()
+    {
+        ewkb::write_point(x, y, srid, out);
+        return Ok(());
+    }
+    ewkb::normalize(&[&[0, 0, 0, 0, 1], point].concat(), srid, out)
 }
 
 /// PostGIS boxes a geography in the three axes of the globe. Over a range of longitudes and

@@ -29,7 +29,7 @@ impl<'a> FromSql<'a> for Cell<'a> {
     #[inline]
     fn from_sql(kind: &Type, raw: &'a [u8]) -> Result<Self, Failure> {
         Ok(match *kind {
-            Type::BYTEA | Type::TID => Self::Bytes(raw),
+            Type::BYTEA | Type::TID | Type::POINT => Self::Bytes(raw),
             Type::BOOL => Self::Int((raw != [0]).into()),
             Type::INT2 => Self::Int(i16::from_be_bytes(raw.try_into()?).into()),
             Type::INT4 => Self::Int(i32::from_be_bytes(raw.try_into()?).into()),

@@ -16,6 +16,10 @@ use crate::source::relation::{RelationKind, RowId};
 use crate::source::sql::{Fields, Select, push_down};
 use crate::source::{Access, Read, Wanted};
 
+/// Each stretch of a scan has the read's whole limit. A read that wants fewer rows than this will
+/// likely have them before a second lane could start.
+const LEAST_SHARED_LIMIT: u64 = 1000;
+
 pub(super) struct Task {
     pub read: Arc<Read>,
     pub outlet: Outlet,
@@ -61,13 +65,14 @@ impl Part {
                     .collect();
             }
             (Access::All, Some(row_id))
-                if read.limit.is_none()
+                if read.limit.is_none_or(|limit| limit >= LEAST_SHARED_LIMIT)
                     && !read
                         .conjuncts
                         .iter()
                         .any(|conjunct| may_use_index(conjunct, read)) =>
             {
-                row_id.stretches(with_shapes)
+                // A condition is taken to spare most shapes.
+                row_id.stretches(with_shapes && read.conjuncts.is_empty())
             }
             _ => Vec::new(),
         };
