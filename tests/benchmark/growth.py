@@ -7,7 +7,7 @@ from functools import partial
 import cluster
 import measure
 from answers import expected_rows, read_queries
-from engines import geofed
+from engines import settled_geofed
 from layers import PICKUPS
 from measure import Results
 from report import MEMORY_HEADING, memory_cells, print_table
@@ -58,7 +58,7 @@ def more_rows(args: argparse.Namespace) -> Results:
         expected = {label: expected_rows(sql) for label, sql in oracle.items()}
         sources = {"census": cluster.url("census"), "mobility": cluster.url(database)}
         title = f"{factor * PICKUPS:,} pickups"
-        results[title] = measure.run_engine(title, partial(geofed, sources=sources), queries, expected, args)
+        results[title] = measure.run_engine(title, partial(settled_geofed, sources=sources), queries, expected, args)
     return results
 
 
@@ -92,7 +92,7 @@ def more_sites(args: argparse.Namespace) -> Results:
         parts = divided_places(count - 1)
         view = " UNION ALL ".join(f"SELECT * FROM {site}.places" for site in parts)
         sources = parts | {"census": cluster.url("census")}
-        start = partial(geofed, sources=sources, config=f"[views.places]\nsql = '{view}'")
+        start = partial(settled_geofed, sources=sources, config=f"[views.places]\nsql = '{view}'")
         results[f"{count} sites"] = measure.run_engine(f"{count} sites", start, queries, expected, args)
     return results
 

@@ -6,7 +6,7 @@ import statistics
 import cluster
 import measure
 from answers import expected_rows, read_queries
-from engines import geofed
+from engines import settled_geofed
 from measure import Result
 from report import print_table
 
@@ -46,11 +46,11 @@ def run(args: argparse.Namespace) -> int:
     results = {}
     with cluster.running():
         expected = {label: expected_rows(sql) for label, sql in queries.items()}
-        on = measure.run_engine("all on", geofed, queries, expected, args)
+        on = measure.run_engine("all on", settled_geofed, queries, expected, args)
         for name in args.techniques:
             settings = "".join(f"SET geofed.{setting}; " for setting in TECHNIQUES[name])
             without = {label: settings + sql for label, sql in queries.items()}
-            results[name] = measure.run_engine(f"no {name}", geofed, without, expected, args)
+            results[name] = measure.run_engine(f"no {name}", settled_geofed, without, expected, args)
     rows = []
     for name, off in results.items():
         unfinished = ", ".join(label for label, result in off.items() if result.problem)
