@@ -8,12 +8,13 @@ import growth
 import idle
 import kernel
 import load
+import optimizer
 import peers
 import techniques
 from layers import SITES
 
 # Each module has a docstring, `add_options(parser)`, and `run(args)`, which returns an exit code.
-SUITES = {"peers": peers, "techniques": techniques, "kernel": kernel, "idle": idle, "growth": growth, "load": load}
+SUITES = {"peers": peers, "techniques": techniques, "optimizer": optimizer, "kernel": kernel, "idle": idle, "growth": growth, "load": load}
 
 # The runs behind the published figures.
 PUBLISHED = [

@@ -5,13 +5,17 @@ use std::time::Instant;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::SchemaRef;
+use chrono::{DateTime, Utc};
+use datafusion::common::alias::AliasGenerator;
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result as DataFusionResult, ScalarValue};
+use datafusion::execution::FunctionRegistry;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan, Subquery, lit};
-use datafusion::optimizer::OptimizerContext;
+use datafusion::optimizer::OptimizerConfig;
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::future::try_join_all;
@@ -37,13 +41,32 @@ struct Attempt {
     execution: Arc<Execution>,
     context: Arc<TaskContext>,
     /// One for all its plans, so that they agree on `now()`.
-    optimizing: OptimizerContext,
+    now: DateTime<Utc>,
+    aliases: Arc<AliasGenerator>,
     began: Instant,
 }
 
 impl Drop for Attempt {
     fn drop(&mut self) {
         self.execution.sites.close();
+    }
+}
+
+impl OptimizerConfig for Attempt {
+    fn query_execution_start_time(&self) -> Option<DateTime<Utc>> {
+        Some(self.now)
+    }
+
+    fn alias_generator(&self) -> &Arc<AliasGenerator> {
+        &self.aliases
+    }
+
+    fn options(&self) -> Arc<ConfigOptions> {
+        Arc::clone(self.engine.0.state.config_options())
+    }
+
+    fn function_registry(&self) -> Option<&dyn FunctionRegistry> {
+        Some(&self.engine.0.state)
     }
 }
 
@@ -90,9 +113,8 @@ impl Engine {
                 Default::default(),
                 runtime,
             )),
-            optimizing: OptimizerContext::new_with_config_options(Arc::clone(
-                state.config_options(),
-            )),
+            now: Utc::now(),
+            aliases: Arc::default(),
             began,
         };
         let output = Arc::clone(&schema);
@@ -150,11 +172,11 @@ impl Attempt {
     }
 
     fn plan(&self, plan: LogicalPlan) -> DataFusionResult<LogicalPlan> {
-        let optimized = self.engine.0.optimizer.optimize(
-            hoist_spatial_calls(plan)?,
-            &self.optimizing,
-            |_, _| {},
-        )?;
+        let optimized =
+            self.engine
+                .0
+                .optimizer
+                .optimize(hoist_spatial_calls(plan)?, self, |_, _| {})?;
         // Constants are folded by now, so more SRIDs are known.
         srid::infer(&optimized)?;
         lift(spell_out_not_in(optimized)?, &self.execution.settings)

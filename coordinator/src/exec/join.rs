@@ -2,6 +2,7 @@
 //! natural join of [`Tuples`] spreads those over the tuples.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Float64Type};
@@ -136,7 +137,7 @@ impl Run<'_> {
             true => pairs.push(rows[0][a as usize], rows[1][b as usize]),
             false => Ok(()),
         };
-        let memory = self.join_memory();
+        let (memory, began) = (self.join_memory(), Instant::now());
         let spilled = compute_for(left.len() + right.len(), || match method {
             JoinMethod::RTree => rtree_join(
                 &tree(&left_tree, 0, &left).1,
@@ -160,7 +161,13 @@ impl Run<'_> {
         } else {
             String::new()
         };
-        Ok((pairs.finish(sides), format!("{method} join{spilled}")))
+        Ok((
+            pairs.finish(sides),
+            format!(
+                "{method} join in {:.1} ms{spilled}",
+                began.elapsed().as_secs_f64() * 1e3
+            ),
+        ))
     }
 
     /// What a join's buckets may take before they spill: a part of what the query has left.

@@ -2,6 +2,7 @@
 //! that are ready at the same time.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures::future::try_join_all;
 use geofed_shared::protocol::Cap;
@@ -68,6 +69,7 @@ impl Run<'_> {
                 .iter()
                 .map(|part| self.observe(task, part, &mut observed))
                 .try_collect()?;
+            let began = Instant::now();
             let planner = Planner::new(task, known, observed.clone());
             let plan = planner.plan()?;
             let ready = plan.ready();
@@ -97,6 +99,7 @@ impl Run<'_> {
                     )
                     .await?;
                 self.note(
+                    began,
                     &planner,
                     &plan,
                     &format!("{} delivered", count(rows, "row")),
@@ -119,6 +122,7 @@ impl Run<'_> {
                 match outcome {
                     Outcome::Tuples(tuples, remark) => {
                         self.note(
+                            began,
                             &planner,
                             step,
                             &[format!("{} found", tuples.len()), remark]
@@ -135,6 +139,7 @@ impl Run<'_> {
                     }
                     Outcome::Capped(input, cap) => {
                         self.note(
+                            began,
                             &planner,
                             step,
                             "far more found, so the rest is planned again",
@@ -149,11 +154,12 @@ impl Run<'_> {
         Ok(Tuples::default())
     }
 
-    fn note(&self, planner: &Planner<'_>, step: &Step, outcome: &str) {
+    fn note(&self, began: Instant, planner: &Planner<'_>, step: &Step, outcome: &str) {
         self.trace.lock().push(format!(
-            "{}: {:.0} estimated, {outcome}",
+            "{}: {:.0} estimated, {outcome} ({:.1} ms)",
             describe(planner, step),
-            step.size.tuples()
+            step.size.tuples(),
+            began.elapsed().as_secs_f64() * 1e3
         ));
     }
 

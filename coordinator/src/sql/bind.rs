@@ -29,7 +29,7 @@ use super::diagnose::external;
 use super::functions::{RelationFunction, SpatialFunction};
 use super::syntax::{called, normalized};
 use super::tables::Tables;
-use super::{aggregates, decorrelate, numeric};
+use super::{aggregates, coercion, decorrelate};
 use crate::plan::reason::Vocabulary;
 
 /// DataFusion's functions and ours, and the options that every query runs with.
@@ -90,7 +90,7 @@ impl Binder<'_> {
                 plan = plan.with_param_values(parameters.to_vec())?;
             }
         }
-        let plan = decorrelate::decorrelate(numeric::keep_literals_exact(plan)?)?;
+        let plan = decorrelate::decorrelate(coercion::coerce_as_postgresql(plan)?)?;
         self.state
             .analyzer()
             .execute_and_check(plan, self.options(), |_, _| {})

@@ -7,11 +7,11 @@
 
 mod aggregates;
 mod bind;
+mod coercion;
 mod decorrelate;
 pub(crate) mod diagnose;
 pub(crate) mod functions;
 pub(crate) mod markers;
-mod numeric;
 pub(crate) mod script;
 pub(crate) mod srid;
 pub(crate) mod syntax;

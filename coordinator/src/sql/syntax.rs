@@ -7,15 +7,15 @@ use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
-    FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, VisitMut, VisitorMut,
-    visit_expressions, visit_expressions_mut,
+    FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, Value, VisitMut,
+    VisitorMut, visit_expressions, visit_expressions_mut,
 };
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use geofed_shared::{Error, Result};
 
-use super::{diagnose, numeric, tokens};
+use super::{coercion, diagnose, tokens};
 
 /// How many nodes the formulas of one text may expand to. Formulas that use each other twice
 /// double at each step.
@@ -112,7 +112,7 @@ impl VisitorMut for Lowering<'_> {
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
-        if let Some(lowered) = as_call(expr).or_else(|| numeric::with_digits_kept(expr)) {
+        if let Some(lowered) = as_call(expr).or_else(|| coercion::with_digits_kept(expr)) {
             *expr = lowered;
         }
         let Some((name, arguments)) = called(expr) else {
@@ -158,6 +158,13 @@ fn as_call(expr: &Expr) -> Option<Expr> {
 }
 
 fn cast(value: Expr, to: &DataType) -> Option<Expr> {
+    if let (DataType::Bytea, Expr::Value(text)) = (to, &value) {
+        let digits = text.clone().into_string()?.strip_prefix("\\x")?.to_owned();
+        return Some(call(
+            "decode",
+            [digits, "hex".into()].map(|text| Expr::value(Value::SingleQuotedString(text))),
+        ));
+    }
     let DataType::Custom(name, _) = to else {
         return None;
     };

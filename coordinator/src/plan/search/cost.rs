@@ -65,6 +65,18 @@ impl Cost {
         }
     }
 
+    /// A share of the work. What is forbidden stays so.
+    pub(super) fn scaled(self, share: f64) -> Self {
+        if self.work < FORBIDDEN.work {
+            Self {
+                work: self.work * share,
+                ..self
+            }
+        } else {
+            self
+        }
+    }
+
     pub(super) fn only_if(self, applies: bool) -> Self {
         if applies { self } else { Self::default() }
     }

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use datafusion::logical_expr::Expr;
 use itertools::Itertools;
 
 use super::cost::{
@@ -14,7 +15,7 @@ use crate::engine::{JoinMethod, RefineAt, Technique};
 use crate::plan::body::Test;
 use crate::plan::graph::Kind;
 use crate::plan::set::Set;
-use crate::plan::term::Facet;
+use crate::plan::term::{Facet, Term};
 use crate::plan::translate::Scene;
 
 /// How a site can join some of its tables, starting from probes or from the smallest.
@@ -24,9 +25,9 @@ pub(super) struct Route {
     flags: bool,
 }
 
-/// The bytes of a row of partial aggregates, and how many such rows a probe is taken to give.
-const PARTIAL_BYTES: f64 = 24.0;
-const GROUPS_PER_PROBE: f64 = 2.0;
+const NUMBER_BYTES: f64 = 8.0;
+/// How many groups of the site's columns the matches of one probe are taken to fall into.
+const GROUPS_PER_PROBE: f64 = 4.0;
 
 impl Planner<'_> {
     pub(super) fn visit_alone(&self, tables: Set, best: &mut Best) {
@@ -74,9 +75,9 @@ impl Planner<'_> {
             .zip(sent)
             .map_or(1.0, |(from, sent)| sent / from.size.tuples());
         let (mut cost, mut joined, mut rows) = (price.round_trip(), before, sent.unwrap_or(1.0));
-        let mut shipped = Set::EMPTY;
+        let (mut shipped, mut at_site) = (Set::EMPTY, Cost::default());
         for &(table, along) in &visit.tables {
-            cost = cost
+            at_site = at_site
                 + match along {
                     None => Cost::work(
                         self.estimates.profiles[table].visited() * SCAN_ROW
@@ -103,10 +104,19 @@ impl Planner<'_> {
             .flatten();
         let replied = match &delivery {
             _ if visit.flags => rows.min(sent.unwrap_or(rows)) * OID_BYTES,
-            Some(delivery) if delivery.folds.is_some() => {
-                rows.min(sent.unwrap_or(1.0) * GROUPS_PER_PROBE) * PARTIAL_BYTES
+            Some(delivery) => {
+                let (delivered, bytes) = self.delivered(delivery, rows, sent);
+                // With no order to wait for, the site stops at the limit.
+                if delivery
+                    .limit
+                    .as_ref()
+                    .is_some_and(|(_, order)| order.is_empty())
+                {
+                    at_site = at_site.scaled(delivered / rows);
+                }
+                delivered * bytes
             }
-            _ => rows * OID_BYTES * (tables.len() + usize::from(sent.is_some())) as f64,
+            None => rows * OID_BYTES * (tables.len() + usize::from(sent.is_some())) as f64,
         };
         visit.delivers = delivery.is_some();
         let applied = if visit.delivers {
@@ -123,7 +133,11 @@ impl Planner<'_> {
                     .map(|check| self.check_cost(from, check))
             })
             .sum();
-        cost = cost + checks + price.carry(replied) + Cost::work(replied / OID_BYTES * TUPLE);
+        cost = cost
+            + at_site
+            + checks
+            + price.carry(replied)
+            + Cost::work(rows.min(replied / OID_BYTES) * TUPLE);
         let step = self.step(
             Op::Visit(visit),
             from.as_deref().as_slice(),
@@ -135,6 +149,39 @@ impl Planner<'_> {
             values: step.values | shipped,
             ..step
         })
+    }
+
+    /// The rows that a delivery has for so many matches of so many probes, and the bytes of each.
+    fn delivered(&self, delivery: &Delivery, matches: f64, probes: Option<f64>) -> (f64, f64) {
+        let inputs = &self.graph.inputs;
+        let bytes = |column: &Expr| match inputs
+            .of(column)
+            .only()
+            .filter(|_| column.try_as_col().is_some())
+        {
+            Some(input) => self.estimates.bytes(&Term {
+                input,
+                expr: column.clone(),
+                facet: Facet::Value,
+            }),
+            None => NUMBER_BYTES,
+        };
+        let bytes = OID_BYTES + delivery.columns.iter().map(bytes).sum::<f64>();
+        match (&delivery.folds, &delivery.limit) {
+            (Some(folds), _) => {
+                let groups = if delivery.columns.is_empty() {
+                    1.0
+                } else {
+                    GROUPS_PER_PROBE
+                };
+                (
+                    matches.min(probes.unwrap_or(1.0) * groups),
+                    bytes + folds.len() as f64 * NUMBER_BYTES,
+                )
+            }
+            (_, Some((limit, _))) => (matches.min(*limit as f64), bytes),
+            _ => (matches, bytes),
+        }
     }
 
     /// Whether the last step of this body gives the region's rows with nothing left to do but pad.

@@ -1,13 +1,17 @@
-//! A literal with a fraction is a float to DataFusion, and exact to PostgreSQL. Beside a `numeric`
-//! the difference shows, so there the literal is made exact.
+//! Conversions that DataFusion would make otherwise than PostgreSQL.
+//!
+//! A literal with a fraction is a float to the one and exact to the other. Beside a `numeric` the
+//! difference shows, so there the literal is made exact. A shape cast to text is its EWKB in hex.
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::functions::expr_fn::{encode, upper};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast, lit};
 use datafusion::sql::sqlparser::ast;
+use geofed_shared::geometry::Space;
 
 /// The digits that a double is sure to keep.
 const DOUBLE_DIGITS: usize = 15;
@@ -34,36 +38,48 @@ pub(super) fn with_digits_kept(expr: &ast::Expr) -> Option<ast::Expr> {
     })
 }
 
-pub(super) fn keep_literals_exact(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub(super) fn coerce_as_postgresql(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let mut is_changed = false;
     let rewritten = plan.transform_up_with_subqueries(|node| {
         let schema = merge_schema(&node.inputs());
-        if !schema
-            .fields()
-            .iter()
-            .any(|field| field.data_type().is_decimal())
-        {
-            return Ok(Transformed::no(node));
-        }
         let names = NamePreserver::new(&node);
         let rewritten = node.map_expressions(|expr| {
             let name = names.save(&expr);
             Ok(expr
-                .transform_up(|expr| beside_numeric(expr, &schema))?
+                .transform_up(|expr| coerce(expr, &schema))?
                 .update_data(|expr| name.restore(expr)))
         });
-        rewritten?.map_data(LogicalPlan::recompute_schema)
+        let rewritten = rewritten?;
+        is_changed |= rewritten.transformed;
+        if is_changed {
+            rewritten.map_data(LogicalPlan::recompute_schema)
+        } else {
+            Ok(rewritten)
+        }
     });
     Ok(rewritten?.data)
 }
 
-fn beside_numeric(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+fn coerce(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let is_numeric = |operand: &Expr| {
         operand
             .get_type(schema)
             .is_ok_and(|data_type| data_type.is_decimal())
     };
+    let is_shape = |operand: &Expr| {
+        operand
+            .get_type(schema)
+            .is_ok_and(|data_type| Space::of(&data_type).is_some())
+    };
+    let is_beside = |literal: &Expr, other: &Expr| exact(literal).is_some() && is_numeric(other);
     let applies = match &expr {
-        Expr::BinaryExpr(binary) => is_numeric(&binary.left) || is_numeric(&binary.right),
+        Expr::Cast(to_text) if to_text.field.data_type().is_string() && is_shape(&to_text.expr) => {
+            let ewkb = cast((*to_text.expr).clone(), DataType::Binary);
+            return Ok(Transformed::yes(upper(encode(ewkb, lit("hex")))));
+        }
+        Expr::BinaryExpr(binary) => {
+            is_beside(&binary.left, &binary.right) || is_beside(&binary.right, &binary.left)
+        }
         Expr::Between(between) => is_numeric(&between.expr),
         Expr::InList(list) => is_numeric(&list.expr),
         _ => false,
