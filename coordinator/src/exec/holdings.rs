@@ -1,5 +1,6 @@
 //! The terms of a graph's inputs: where each is stored, and the late fetch of those still missing.
 
+use std::ptr;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -10,7 +11,7 @@ use arrow::datatypes::{DataType, UInt64Type};
 use datafusion::common::HashMap;
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use futures::future::try_join_all;
-use geofed_shared::protocol::{Expr as SiteExpr, Fetch, Request};
+use geofed_shared::protocol::{Expr as SiteExpr, Fetch, Oid, Request};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -37,6 +38,14 @@ pub(super) struct Holdings<'a> {
     recipes: Mutex<HashMap<Term, Arc<[Recipe]>>>,
     /// The boxes that were computed here from shapes.
     pub(super) measures: Mutex<HashMap<Expr, HashMap<Row, Option<Measure>>>>,
+}
+
+/// Rows of a store that lack some pieces.
+struct Gap<'a, Rows> {
+    store: &'a Store,
+    branch: &'a Branch,
+    pieces: Vec<SiteExpr>,
+    rows: Rows,
 }
 
 /// How a term is had in one branch.
@@ -183,12 +192,8 @@ impl<'a> Holdings<'a> {
         Ok(pieces)
     }
 
-    /// Each store that lacks a piece of `term`, with the piece and the rows.
-    fn gaps(
-        &self,
-        term: &Term,
-        rows: &[Row],
-    ) -> Result<Vec<(&Arc<Store>, &Branch, SiteExpr, Vec<u32>)>> {
+    /// One for each piece of `term` that some rows lack.
+    fn gaps(&self, term: &Term, rows: &[Row]) -> Result<Vec<Gap<'_, Vec<u32>>>> {
         let mut gaps = Vec::new();
         for (number, branch) in self.inputs[term.input]
             .branches()
@@ -199,7 +204,12 @@ impl<'a> Holdings<'a> {
             let store = &self.stores[term.input][number];
             for (piece, _) in &self.recipes(term)?[number].pieces {
                 let missing = store.missing(piece, in_branch(rows, number));
-                gaps.extend((!missing.is_empty()).then(|| (store, branch, piece.clone(), missing)));
+                gaps.extend((!missing.is_empty()).then(|| Gap {
+                    store,
+                    branch,
+                    pieces: vec![piece.clone()],
+                    rows: missing,
+                }));
             }
         }
         Ok(gaps)
@@ -211,32 +221,49 @@ impl<'a> Holdings<'a> {
 
     /// Fetches what is missing of these terms, from all sites in one round.
     pub(super) async fn obtain(&self, wanted: &[(&Term, &[Row])]) -> Result<()> {
-        let mut by_piece: Vec<(&Arc<Store>, &Branch, SiteExpr, Vec<u32>)> = Vec::new();
+        let mut by_piece: Vec<Gap<'_, Vec<u32>>> = Vec::new();
         for (term, rows) in wanted {
             for gap in self.gaps(term, rows)? {
                 match by_piece
                     .iter_mut()
-                    .find(|known| Arc::ptr_eq(known.0, gap.0) && known.2 == gap.2)
+                    .find(|known| ptr::eq(known.store, gap.store) && known.pieces == gap.pieces)
                 {
-                    Some(known) => known.3.extend(gap.3),
+                    Some(known) => known.rows.extend(gap.rows),
                     None => by_piece.push(gap),
                 }
             }
         }
-        let mut by_rows: Vec<(&Arc<Store>, &Branch, Vec<SiteExpr>, _)> = Vec::new();
-        for (store, branch, piece, rows) in by_piece {
-            let oids = store.oids(rows.into_iter());
+        let mut by_rows: Vec<Gap<'_, Vec<Oid>>> = Vec::new();
+        for Gap {
+            store,
+            branch,
+            pieces,
+            rows,
+        } in by_piece
+        {
+            let rows = store.oids(rows.into_iter());
             match by_rows
                 .iter_mut()
-                .find(|known| Arc::ptr_eq(known.0, store) && known.3 == oids)
+                .find(|known| ptr::eq(known.store, store) && known.rows == rows)
             {
-                Some(known) => known.2.push(piece),
-                None => by_rows.push((store, branch, vec![piece], oids)),
+                Some(known) => known.pieces.extend(pieces),
+                None => by_rows.push(Gap {
+                    store,
+                    branch,
+                    pieces,
+                    rows,
+                }),
             }
         }
         let mut fetches = Vec::new();
-        for (store, branch, pieces, oids) in &by_rows {
-            for oids in oids.chunks(FETCH_ROWS) {
+        for Gap {
+            store,
+            branch,
+            pieces,
+            rows,
+        } in &by_rows
+        {
+            for oids in rows.chunks(FETCH_ROWS) {
                 let fetch = Fetch {
                     selection: branch.selection(None, Some(oids.to_vec())),
                     columns: with_oid(pieces),

@@ -23,6 +23,9 @@ use crate::plan::search::cost::Costs;
 /// Memory is asked for after each so many pairs.
 const PAIRS_BETWEEN_CHECKS: usize = 1 << 16;
 
+/// Rows, and a tree over their boxes.
+pub(super) type Indexed = (Vec<Row>, BoxTree);
+
 pub(super) struct Pairs<'a> {
     run: &'a Run<'a>,
     rows: [Vec<Row>; 2],
@@ -121,7 +124,7 @@ impl Run<'_> {
             [left.len() as f64, right.len() as f64],
             [left_tree.is_some(), right_tree.is_some()],
         );
-        let tree = |known: &Option<Arc<(Vec<Row>, BoxTree)>>, side: usize, boxes: &[Bbox]| {
+        let tree = |known: &Option<Arc<Indexed>>, side: usize, boxes: &[Bbox]| {
             let tree = known
                 .clone()
                 .unwrap_or_else(|| Arc::new((rows[side].to_vec(), BoxTree::new(boxes))));

@@ -27,7 +27,6 @@ use datafusion::common::HashMap;
 use datafusion::execution::memory_pool::{MemoryPool, MemoryReservation};
 use datafusion::logical_expr::Expr;
 use geofed_shared::Result;
-use geofed_shared::join::BoxTree;
 use parking_lot::Mutex;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
@@ -69,7 +68,7 @@ struct Run<'a> {
     trace: &'a Mutex<Vec<String>>,
     /// The trees built in this body, each over some rows of an operand. Rows only drop out, so a
     /// tree serves any later join on the same operand.
-    trees: Mutex<HashMap<Expr, Arc<(Vec<Row>, BoxTree)>>>,
+    trees: Mutex<HashMap<Expr, Arc<join::Indexed>>>,
     /// As large as the most tuples that one step has made.
     working_memory: MemoryReservation,
 }

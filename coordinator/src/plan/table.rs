@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::{Constraint, Constraints};
 use datafusion::logical_expr::{LogicalPlan, TableSource};
 use geofed_shared::protocol::{Column, Description, Table};
 
@@ -15,6 +16,7 @@ pub(crate) struct RemoteTable {
     pub(crate) description: Arc<Description>,
     index: usize,
     schema: SchemaRef,
+    constraints: Option<Constraints>,
 }
 
 impl RemoteTable {
@@ -29,6 +31,25 @@ impl RemoteTable {
             description,
             index,
             schema,
+            constraints: None,
+        }
+    }
+
+    /// The same table, with its key known to DataFusion.
+    pub(crate) fn keyed(&self) -> Self {
+        let key = self
+            .table()
+            .key
+            .iter()
+            .map(|name| self.schema.index_of(name).ok());
+        let key = key
+            .collect::<Option<Vec<_>>>()
+            .filter(|key| !key.is_empty());
+        let constraints =
+            key.map(|key| Constraints::new_unverified(vec![Constraint::PrimaryKey(key)]));
+        Self {
+            constraints,
+            ..self.clone()
         }
     }
 
@@ -62,6 +83,10 @@ impl RemoteTable {
 }
 
 impl TableSource for RemoteTable {
+    fn constraints(&self) -> Option<&Constraints> {
+        self.constraints.as_ref()
+    }
+
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }

@@ -31,6 +31,7 @@ use super::syntax::{called, normalized};
 use super::tables::Tables;
 use super::{aggregates, coercion, decorrelate};
 use crate::plan::reason::Vocabulary;
+use crate::plan::table::RemoteTable;
 
 /// DataFusion's functions and ours, and the options that every query runs with.
 pub(crate) fn session_state() -> SessionState {
@@ -73,12 +74,25 @@ impl Binder<'_> {
         parameters: Option<&[ScalarValue]>,
     ) -> Result<LogicalPlan> {
         name_aggregates(&mut query);
-        let mut plan = loop {
-            match self.plan(query.clone(), parameters.unwrap_or_default()) {
-                Err(error) if self.respell(&mut query, &error)? => {}
-                planned => break planned?,
-            }
-        };
+        // Grouping by a key lets a query name the table's other columns. Keys are told only to a
+        // query that needs them, since the optimizer would lean on one that a custodian declared.
+        let mut plan = self
+            .plan_respelt(query.clone(), parameters)
+            .or_else(|error| {
+                let keyed = |table: &Arc<dyn TableSource>| {
+                    table
+                        .downcast_ref::<RemoteTable>()
+                        .map_or(Arc::clone(table), |table| Arc::new(table.keyed()))
+                };
+                let tables = &self
+                    .tables
+                    .iter()
+                    .map(|(name, table)| (name.clone(), keyed(table)))
+                    .collect();
+                Binder { tables, ..*self }
+                    .plan_respelt(query, parameters)
+                    .or(Err(error))
+            })?;
         if let Some(parameters) = parameters {
             let wanted = plan.get_parameter_names()?.len();
             if wanted > parameters.len() {
@@ -94,6 +108,19 @@ impl Binder<'_> {
         self.state
             .analyzer()
             .execute_and_check(plan, self.options(), |_, _| {})
+    }
+
+    fn plan_respelt(
+        &self,
+        mut query: Query,
+        parameters: Option<&[ScalarValue]>,
+    ) -> Result<LogicalPlan> {
+        loop {
+            match self.plan(query.clone(), parameters.unwrap_or_default()) {
+                Err(error) if self.respell(&mut query, &error)? => {}
+                planned => return planned,
+            }
+        }
     }
 
     fn plan(&self, query: Query, parameters: &[ScalarValue]) -> Result<LogicalPlan> {

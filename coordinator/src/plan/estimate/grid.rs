@@ -107,8 +107,8 @@ impl Grid {
 
     /// Of cells in a description. Its tree and overlaps last as long as the description does.
     pub(super) fn of_statistics(description: &Arc<Description>, cells: &[Cell]) -> Arc<Self> {
-        static GRIDS: LazyLock<Mutex<HashMap<usize, (Weak<Description>, Arc<Grid>)>>> =
-            LazyLock::new(Mutex::default);
+        type ByAddress = HashMap<usize, (Weak<Description>, Arc<Grid>)>;
+        static GRIDS: LazyLock<Mutex<ByAddress>> = LazyLock::new(Mutex::default);
         let mut grids = GRIDS.lock();
         grids.retain(|_, (owner, _)| owner.strong_count() > 0);
         let entry = grids.entry(cells.as_ptr().addr());

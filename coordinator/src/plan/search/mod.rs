@@ -69,7 +69,7 @@ pub(crate) struct Planner<'a> {
     /// The conditions that can join, with their two inputs: stated ones first, most selective first.
     edges: Vec<(usize, Set)>,
     sizes: Mutex<HashMap<Set, (Size, Set)>>,
-    routes: Mutex<HashMap<(Option<usize>, Set), Option<Arc<visit::Route>>>>,
+    routes: Mutex<visit::Routes>,
 }
 
 /// The plans that are kept for one set of leaves.

@@ -43,7 +43,7 @@ impl<'a> Planner<'a> {
             _ => estimate.sides[side.from].bytes,
         };
         let rows = self.distinct(step, operand.input);
-        let is_light = facet == Facet::Box && operand.boxed || !operand.boxed;
+        let is_light = facet == Facet::Box || !operand.boxed;
         let is_held =
             step.values.contains(operand.input) || is_light && step.boxes.contains(operand.input);
         let stays = operand.restriction.stays_at_site && !(facet == Facet::Box && operand.boxed);

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use datafusion::common::HashMap;
 use datafusion::logical_expr::Expr;
 use itertools::Itertools;
 
@@ -17,6 +18,9 @@ use crate::plan::graph::Kind;
 use crate::plan::set::Set;
 use crate::plan::term::{Facet, Term};
 use crate::plan::translate::Scene;
+
+/// By the input of the probes, and the tables.
+pub(super) type Routes = HashMap<(Option<usize>, Set), Option<Arc<Route>>>;
 
 /// How a site can join some of its tables, starting from probes or from the smallest.
 pub(super) struct Route {

@@ -1,0 +1,180 @@
+//! Refinement: the exact tests of candidate tuples.
+//!
+//! Light checks go first. Then boxes settle what they can of each edge, and each pair that is left
+//! is placed by the true sizes of its shapes. All shapes come in one round, edges run cheapest
+//! first, and a tuple is tested no further once it has failed.
+
+mod exact;
+mod place;
+mod settle;
+mod trial;
+
+use futures::future::try_join_all;
+use geofed_shared::Result;
+use geofed_shared::relation::Predicate;
+use itertools::Itertools;
+
+use self::trial::Verdict;
+use super::Run;
+use super::tuples::Tuples;
+use crate::engine::Technique;
+use crate::plan::body::{Body, Edge, Test};
+use crate::plan::search::cost::{Costs, Placement};
+use crate::plan::set::Set;
+use crate::plan::term::Term;
+
+impl Run<'_> {
+    /// The tuples that meet `conditions`, and where the tests ran.
+    pub(super) async fn refine(
+        &self,
+        body: &Body,
+        mut tuples: Tuples,
+        conditions: Set,
+    ) -> Result<(Tuples, String)> {
+        let (mut edges, mut checks) = (Vec::new(), Vec::new());
+        for condition in conditions
+            .iter()
+            .map(|condition| &body.conditions[condition])
+        {
+            match &condition.edge {
+                Some(
+                    edge @ Edge {
+                        test: Test::Spatial { predicate, .. },
+                        ..
+                    },
+                ) => edges.push((edge, predicate)),
+                _ => checks.push(self.formula(std::slice::from_ref(&condition.expr), None)?),
+            }
+        }
+        let is_plain =
+            |term: &Term| !term.is_heavy(&self.graph.inputs) && term.expr.try_as_col().is_some();
+        let (light, heavy): (Vec<_>, Vec<_>) = checks
+            .into_iter()
+            .partition(|check| check.terms.iter().all(is_plain));
+        self.obtain(
+            &light
+                .iter()
+                .flat_map(|check| check.terms.clone())
+                .collect_vec(),
+            &tuples,
+        )
+        .await?;
+        for check in &light {
+            tuples = self.check(check, &tuples, None).await?;
+        }
+        let (mut tuples, places) = self.test_edges(&edges, tuples).await?;
+        for check in &heavy {
+            tuples = self.check(check, &tuples, None).await?;
+        }
+        Ok((tuples, places))
+    }
+
+    async fn test_edges(
+        &self,
+        edges: &[(&Edge, &Predicate)],
+        tuples: Tuples,
+    ) -> Result<(Tuples, String)> {
+        let operands = edges
+            .iter()
+            .flat_map(|(edge, _)| &edge.sides)
+            .filter(|_| self.settings.allows(Technique::Filter));
+        let columns = operands
+            .map(|operand| (operand, tuples.column(operand.input)))
+            .collect_vec();
+        self.obtain_boxes(
+            &columns
+                .iter()
+                .map(|(operand, column)| (*operand, &column.distinct().rows[..]))
+                .collect_vec(),
+        )
+        .await?;
+        for pair in columns
+            .chunks(2)
+            .filter(|pair| pair.iter().any(|(operand, _)| operand.srid.is_none()))
+        {
+            self.check_srids(
+                [pair[0].0, pair[1].0],
+                [&pair[0].1.distinct().rows, &pair[1].1.distinct().rows],
+            )
+            .await?;
+        }
+        let mut trials: Vec<_> = edges
+            .iter()
+            .map(|(edge, predicate)| self.trial(edge, predicate, &tuples))
+            .try_collect()?;
+        let mut alive = vec![true; tuples.len()];
+        trials
+            .iter_mut()
+            .for_each(|trial| trial.reconcile(&mut alive));
+        for trial in &mut trials {
+            trial.reconcile(&mut alive);
+            self.approximate(trial).await?;
+            self.place(trial)?;
+        }
+
+        let mut wanted = Vec::new();
+        for (trial, side) in trials.iter().cartesian_product(0..2) {
+            let mut pairs = trial.open(Placement::Coordinator);
+            if !Costs::new(&self.graph.inputs, self.settings).is_within_site(trial.edge) {
+                pairs.extend(trial.open(Placement::Site(1 - side)));
+            }
+            wanted.push((
+                self.value_terms(&trial.edge.sides[side])?,
+                trial.rows(&trial.members(&pairs, side), side),
+            ));
+        }
+        self.holdings
+            .obtain(
+                &wanted
+                    .iter()
+                    .flat_map(|(terms, rows)| terms.iter().map(move |term| (term, &rows[..])))
+                    .collect_vec(),
+            )
+            .await?;
+
+        trials.sort_by_cached_key(|trial| {
+            trial
+                .open(Placement::Coordinator)
+                .iter()
+                .map(|pair| {
+                    (0..2)
+                        .filter_map(|side| trial.measure(*pair, side))
+                        .map(|measure| u64::from(measure.bytes))
+                        .min()
+                        .unwrap_or(1)
+                })
+                .sum::<u64>()
+        });
+        let mut places = Vec::new();
+        for trial in &mut trials {
+            trial.reconcile(&mut alive);
+            places.push(("here".to_owned(), self.test_here(trial).await?));
+            trial.reconcile(&mut alive);
+        }
+        let tests = trials
+            .iter()
+            .cartesian_product(0..2)
+            .map(|(trial, host)| self.test_at_site(trial, host));
+        let answers = try_join_all(tests.collect_vec()).await?;
+        for (at, answers) in answers.into_iter().enumerate() {
+            let trial = &mut trials[at / 2];
+            places.push((
+                format!(
+                    "at the site of {}",
+                    self.graph.inputs[trial.edge.sides[at % 2].input].alias
+                ),
+                answers.len(),
+            ));
+            answers
+                .into_iter()
+                .for_each(|(pair, value)| trial.verdicts[pair] = Verdict::Known(value));
+            trial.reconcile(&mut alive);
+        }
+        let places = places
+            .iter()
+            .filter(|(_, pairs)| *pairs > 0)
+            .map(|(place, pairs)| format!("{pairs} pairs {place}"))
+            .join(", ");
+        Ok((tuples.retain(|at| alive[at]), places))
+    }
+}
