@@ -13,7 +13,7 @@ use super::Run;
 use super::deliver::Unmatched;
 use super::tuples::{Row, Tuples};
 use crate::engine::JoinMethod;
-use crate::plan::body::{Scan, Test};
+use crate::plan::body::{Operand, Scan, Test};
 use crate::plan::estimate::{Grid, Observed};
 use crate::plan::explain::{count, describe};
 use crate::plan::search::{Along, Known, Need, Op, Planner, Step, Task};
@@ -65,6 +65,7 @@ impl Run<'_> {
             {
                 return Ok(only.tuples.clone());
             }
+            observed.weighted_grids.clear();
             let known = parts
                 .iter()
                 .map(|part| self.observe(task, part, &mut observed))
@@ -200,16 +201,15 @@ impl Run<'_> {
             if !self.box_terms(operand, rows)?.is_empty() {
                 lack_boxes = lack_boxes | Set::of(operand.input);
             } else if !is_key {
-                let step = rows.len().div_ceil(OBSERVED_BOXES).max(1);
-                let sample =
-                    self.measure(operand, &rows.iter().copied().step_by(step).collect_vec())?;
-                let boxes = sample
-                    .into_iter()
-                    .flatten()
-                    .map(|measure| (measure.bbox, measure.bytes.into()));
                 observed
                     .grids
-                    .insert(operand.expr.clone(), Grid::of_boxes(boxes, step as f64));
+                    .insert(operand.expr.clone(), self.sampled_grid(operand, rows)?);
+                if column.rows.len() > rows.len() {
+                    observed.weighted_grids.insert(
+                        operand.expr.clone(),
+                        self.sampled_grid(operand, &column.rows)?,
+                    );
+                }
             }
         }
         let operands = task
@@ -222,6 +222,16 @@ impl Run<'_> {
             & part.inputs;
         (known.boxes, known.values) = (operands - lack_boxes, operands - lack_values);
         Ok(known)
+    }
+
+    fn sampled_grid(&self, operand: &Operand, rows: &[Row]) -> Result<Arc<Grid>> {
+        let step = rows.len().div_ceil(OBSERVED_BOXES).max(1);
+        let sample = self.measure(operand, &rows.iter().copied().step_by(step).collect_vec())?;
+        let boxes = sample
+            .into_iter()
+            .flatten()
+            .map(|measure| (measure.bbox, measure.bytes.into()));
+        Ok(Grid::of_boxes(boxes, step as f64))
     }
 
     async fn step(

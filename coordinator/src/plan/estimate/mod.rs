@@ -33,7 +33,11 @@ const DOUBT: f64 = 32.0;
 pub(crate) struct Observed {
     /// The distinct rows that each input still has in the tuples.
     pub(crate) rows: HashMap<usize, f64>,
+    /// Where an operand's boxes lie, each counted once.
     pub(crate) grids: HashMap<Expr, Arc<Grid>>,
+    /// The same, each counted once for every tuple, where some are in many. One huge box can be in
+    /// most tuples, and then multiplies the next join.
+    pub(crate) weighted_grids: HashMap<Expr, Arc<Grid>>,
     /// How often a read of an input has run into its cap, and at how many rows the last time.
     pub(crate) capped: HashMap<usize, (i32, f64)>,
 }
@@ -169,16 +173,30 @@ impl<'a> Estimates<'a> {
             .each_ref()
             .map(|side| edge.filter().and_then(|_| grid(side)));
         let rows = edge.sides.each_ref().map(|side| self.rows[side.input]);
-        let overlap = match (edge.filter(), &grids) {
+        let overlap_of = |grids: &[Option<Arc<Grid>>; 2]| match (edge.filter(), grids) {
             (Some(filter), [Some(a), Some(b)]) => {
                 let scale = if edge.sides[0].space == Space::Sphere {
                     METRES_PER_DEGREE
                 } else {
                     1.0
                 };
-                Some(a.overlap(b, filter.relation, (filter.distance / scale).min(1e15)))
+                let overlap = a.overlap(b, filter.relation, (filter.distance / scale).min(1e15));
+                Some((
+                    overlap.pairs / (a.rows * b.rows).max(f64::MIN_POSITIVE),
+                    overlap,
+                ))
             }
             _ => None,
+        };
+        let weighted = edge
+            .sides
+            .each_ref()
+            .map(|side| observed.weighted_grids.get(&side.expr));
+        let (selectivity, overlap) = overlap_of(&grids).unzip();
+        let selectivity = match weighted {
+            [None, None] => selectivity,
+            _ => overlap_of(&[0, 1].map(|at| weighted[at].or(grids[at].as_ref()).cloned()))
+                .map(|(share, _)| share),
         };
         let basis = [0, 1].map(|at| {
             grids[at]
@@ -219,7 +237,7 @@ impl<'a> Estimates<'a> {
             }
         };
         EdgeEstimate {
-            selectivity: (overlap.pairs / (basis[0] * basis[1])).min(1.0),
+            selectivity: selectivity.unwrap_or_else(|| self.guess(edge)).min(1.0),
             sides: [side(0), side(1)],
         }
     }

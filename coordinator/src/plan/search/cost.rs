@@ -10,11 +10,11 @@ use crate::plan::graph::Inputs;
 /// A request's own cost beside the link's latency: two hops and a statement.
 const REQUEST: f64 = 6e-4;
 /// Bytes on the wire for each byte in memory.
-const COMPRESSION: f64 = 0.35;
+const COMPRESSION: f64 = 0.45;
 /// Links are shared and paid for, so a second of one counts as this many.
-const LINK_WEIGHT: f64 = 2.5;
+const LINK_WEIGHT: f64 = 1.25;
 /// To encode, carry over loopback and decode a byte.
-const CODEC_BYTE: f64 = 5e-9;
+const CODEC_BYTE: f64 = 4e-9;
 /// To read a byte of a shape from a database, and to parse and index it.
 pub(super) const READ_BYTE: f64 = 3e-9;
 /// For a database to look at a row in a scan, and to return one.
@@ -125,7 +125,7 @@ impl Price {
 
     /// Whether a shape costs far more to carry than to read.
     pub(crate) fn is_slower_than_reading(self) -> bool {
-        self.byte > 8.0 * READ_BYTE
+        self.byte > 32.0 * READ_BYTE
     }
 
     /// To name rows to the site and have it find them.
