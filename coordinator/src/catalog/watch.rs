@@ -18,6 +18,9 @@ const ROUND: Duration = Duration::from_secs(1);
 /// Failed rounds back off to this. A query never waits for a round: it dials for itself.
 const SLOWEST_ROUND: Duration = Duration::from_secs(16);
 
+/// How long the first round waits for statistics. Later rounds pick up those that take longer.
+const FIRST_STATISTICS: Duration = Duration::from_secs(2);
+
 static DOWN: LazyLock<Gauge> = LazyLock::new(|| {
     metrics::register(
         "sites_down",
@@ -49,6 +52,11 @@ pub(super) async fn watch(shelf: Weak<Shelf>, first_round: oneshot::Sender<()>) 
         } else {
             ROUND
         };
+        if first_round.is_some() && !failing {
+            // The first queries would be planned blind, and share the databases with the sampling.
+            let anybody = Caller::anonymous();
+            let _ = tokio::time::timeout(FIRST_STATISTICS, shelf.refresh(&anybody, true)).await;
+        }
         drop((shelf, first_round.take()));
         tokio::time::sleep(pause).await;
     }

@@ -10,8 +10,8 @@ use geofed_shared::protocol::Expr;
 use super::{Rows, values};
 
 /// The text and shapes of a run. It is also the size of a reply's batch, and so trades the cost of
-/// a message against how soon the other end can begin.
-const SLICE_BYTES: usize = 1 << 20;
+/// a message against how soon the other end can begin. A source's batch mostly fits whole.
+const SLICE_BYTES: usize = 3 << 19;
 
 /// Runs of the tuples, none of them empty, on each of which the expressions can be evaluated.
 pub(crate) fn slices<'a>(

@@ -23,6 +23,7 @@ type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Smaller batches are sent together, since they compress better so.
 const LEAST_BATCH_BYTES: usize = 128 << 10;
+const MOST_BATCH_BYTES: usize = 4 << 20;
 
 /// Groups are sent once they take this much, and so may repeat.
 const MOST_GROUP_BYTES: usize = 16 << 20;
@@ -278,27 +279,26 @@ async fn hold_to_cap(mut batches: Batches, cap: Cap, context: Arc<Context>) -> R
 
 /// Joins small batches and cuts up large ones, such as the groups or the top rows.
 fn resize(batches: Batches) -> Batches {
-    const MOST_BATCH_BYTES: usize = 4 << 20;
     let joined = stream::try_unfold(batches.fuse(), |mut batches| async move {
-        let (mut parts, mut bytes) = (Vec::new(), 0);
+        let (mut small, mut bytes, mut pieces) = (Vec::new(), 0, Vec::new());
         while bytes < LEAST_BATCH_BYTES
             && let Some(batch) = batches.try_next().await?
         {
-            bytes += batch_bytes(&batch) + batch.num_rows();
-            parts.push(batch);
+            let (rows, size) = (batch.num_rows(), batch_bytes(&batch) + batch.num_rows());
+            bytes += size;
+            if size < LEAST_BATCH_BYTES {
+                small.push(batch);
+            } else {
+                let step = rows.div_ceil(size.div_ceil(MOST_BATCH_BYTES)).max(1);
+                pieces.extend(
+                    (0..rows)
+                        .step_by(step)
+                        .map(|start| Ok(batch.slice(start, step.min(rows - start)))),
+                );
+            }
         }
-        if parts.is_empty() {
-            return Ok::<_, Error>(None);
-        }
-        let all = concat(&parts)?;
-        let step = all
-            .num_rows()
-            .div_ceil(bytes.div_ceil(MOST_BATCH_BYTES).max(1))
-            .max(1);
-        let pieces = (0..all.num_rows())
-            .step_by(step)
-            .map(move |start| Ok(all.slice(start, step.min(all.num_rows() - start))));
-        Ok(Some((stream::iter(pieces), batches)))
+        pieces.extend((!small.is_empty()).then(|| concat(&small)));
+        Result::<_>::Ok((!pieces.is_empty()).then(|| (stream::iter(pieces), batches)))
     });
     joined.try_flatten().boxed()
 }

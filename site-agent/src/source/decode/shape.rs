@@ -7,6 +7,7 @@ use arrow::buffer::OffsetBuffer;
 use geofed_shared::geometry::{Space, Srid, ewkb};
 use geofed_shared::{Error, Result};
 
+use super::BATCH_BYTES;
 use super::value::float;
 use crate::source::database::{Cell, Row};
 use crate::source::definition::ShapeDefinition;
@@ -150,6 +151,11 @@ impl ShapeBuilder {
     /// Gives the bytes that it added.
     pub(super) fn push(&mut self, row: &dyn Row) -> Result<usize> {
         let start = self.bytes.len();
+        // A batch that has come this far will likely fill up, and each doubling would copy it.
+        if start > BATCH_BYTES / 16 {
+            self.bytes
+                .reserve_exact((BATCH_BYTES + BATCH_BYTES / 8).saturating_sub(start));
+        }
         self.nulls
             .append(self.decoder.decode(row, &mut self.bytes)?);
         self.offsets.push(self.bytes.len() as i64);
