@@ -10,11 +10,21 @@ import kernel
 import load
 import optimizer
 import peers
+import quadtree
 import techniques
 from layers import SITES
 
 # Each module has a docstring, `add_options(parser)`, and `run(args)`, which returns an exit code.
-SUITES = {"peers": peers, "techniques": techniques, "optimizer": optimizer, "kernel": kernel, "idle": idle, "growth": growth, "load": load}
+SUITES = {
+    "peers": peers,
+    "techniques": techniques,
+    "optimizer": optimizer,
+    "kernel": kernel,
+    "idle": idle,
+    "growth": growth,
+    "load": load,
+    "quadtree": quadtree,
+}
 
 # The runs behind the published figures.
 PUBLISHED = [
