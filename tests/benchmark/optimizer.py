@@ -12,13 +12,12 @@ from dataclasses import dataclass
 import cluster
 from answers import difference, expected_rows, sorted_rows
 from bench import NETWORKS, Bench
-from engines import Query, geofed
+from engines import Query, settled_geofed
 from layers import LAYERS
 from report import print_table
 
 TABLES = {layer.table: f"{layer.site}.{layer.table}" for layer in LAYERS}
 SLOWEST_FORCED_S = 3
-STATISTICS_S = 10  # for the agents to sample their tables
 FORCED = [
     *(f"join_method = {method}" for method in ("probe_boxes", "site", "hash")),
     *(f"refine_at = {place}" for place in ("coordinator", "site")),
@@ -47,7 +46,12 @@ class Join:
 
 def multiway_queries() -> list[Join]:
     """Five shapes, each at four selectivities."""
-    states = ["c.state = 'MN'", "c.state = 'CO'", "c.state IN ('CA', 'OR', 'WA')", "c.state IN ('NY', 'VT', 'MI', 'OH')"]
+    states = [
+        "c.state = 'MN'",
+        "c.state = 'CO'",
+        "c.state IN ('CA', 'OR', 'WA')",
+        "c.state IN ('NY', 'VT', 'MI', 'OH')",
+    ]
     queries = []
     for state, people, area in zip(states, [100000, 1000, 20000, 5000], [20, 1, 100, 5], strict=True):
         place, lake = f"p.population > {people}", f"l.area_km2 BETWEEN {area} AND 5000"
@@ -95,17 +99,24 @@ def fastest(query: Query, sql: str, runs: int = 3, beaten_by: float = float("inf
 
 
 def estimates(query: Query, _: Bench) -> bool:
-    def error(source: str, step: str) -> float:
+    def error(source: str, step: str, for_postgis: str | None = None) -> float:
         plan = plan_of(query, f"SET geofed.join_method = hash; EXPLAIN SELECT 1 {source}")
-        [(true,)] = expected_rows(f"SELECT count(*) {source}")
+        [(true,)] = expected_rows(f"SELECT count(*) {for_postgis or source}")
         return abs(number_in(plan, step + r".*: (\d+) estimated") - true) / max(true, 1)
 
-    pairs = itertools.combinations_with_replacement(TABLES.values(), 2)
-    joins = [error(f"FROM {a} a, {b} b WHERE a.geom && b.geom", r"Join \(") for a, b in pairs]
+    by_size = sorted(TABLES.values(), key=lambda table: expected_rows(f"SELECT count(*) FROM {table}"))
+    joins = []
+    for a, b in itertools.combinations_with_replacement(by_size, 2):
+        rest = f"a, {b} b WHERE a.geom && b.geom"
+        # PostGIS would unpack a large shape again for each pair.
+        boxes = f"(SELECT ST_Envelope(geom) AS geom FROM {a} OFFSET 0)"
+        joins.append(error(f"FROM {a} {rest}", r"Join \(", f"FROM {boxes} {rest}"))
     chance, windows = random.Random(1), []
     for table in itertools.islice(itertools.cycle(TABLES.values()), 100):
-        pick = f"SELECT ST_XMin(geom), ST_YMin(geom) FROM {table} WHERE id = (SELECT ceil(max(id) * {{}}) FROM {table})::int"
-        [(x, y)], side = expected_rows(pick.format(round(chance.random(), 4))), chance.uniform(1, 10)
+        some_id = f"(SELECT max(id) * {chance.random():.4f} FROM {table})::int"
+        row = f"FROM {table} WHERE id >= {some_id} ORDER BY id LIMIT 1"
+        [(x, y)] = expected_rows(f"SELECT ST_XMin(geom), ST_YMin(geom) {row}")
+        side = chance.uniform(1, 10)
         window = f"ST_MakeEnvelope({x - side:.3f}, {y - side:.3f}, {x + side:.3f}, {y + side:.3f}, 4326)"
         windows.append(error(f"FROM {table} WHERE geom && {window}", "Read"))
     groups = {"box joins": joins, "windows": windows, "both": joins + windows}
@@ -120,7 +131,9 @@ def choices(query: Query, _: Bench) -> bool:
         is_right &= not difference(sorted_rows(query(join.sql())), expected_rows(join.sql()))
         chosen = fastest(query, join.sql())
         orders = [f"join_order = '{','.join(order)}'" for order in join.connected_orders()]
-        forced = {each: fastest(query, f"SET geofed.{each}; {join.sql()}", beaten_by=chosen) for each in orders + FORCED}
+        forced = {
+            each: fastest(query, f"SET geofed.{each}; {join.sql()}", beaten_by=chosen) for each in orders + FORCED
+        }
         best = min(forced, key=forced.__getitem__)
         ratios.append(chosen / forced[best])
         rows.append([str(number), f"{chosen:.3f}", f"{forced[best]:.3f}", best, f"{ratios[-1]:.2f}x"])
@@ -157,8 +170,8 @@ def separation(query: Query, _: Bench) -> bool:
         ),
         "attribute and join": (
             f"SELECT c.id, l.id FROM census.counties c, hydro.lakes l WHERE {wets} AND c.name LIKE 'L%'",
-            f"SELECT c, l FROM (SELECT c.id c, l.id l, c.name FROM census.counties c, hydro.lakes l WHERE {wets} {fence})"
-            " s WHERE name LIKE 'L%'",
+            f"SELECT c, l FROM (SELECT c.id c, l.id l, c.name FROM census.counties c, hydro.lakes l"
+            f" WHERE {wets} {fence}) s WHERE name LIKE 'L%'",
         ),
     }
     rows, is_right = [], True
@@ -168,7 +181,9 @@ def separation(query: Query, _: Bench) -> bool:
         rows.append([name, f"{times[0]:.3f}", f"{times[1]:.3f}", f"{times[1] / times[0]:.1f}x"])
     for join in multiway_queries()[1:3]:
         late, early = (fastest(query, f"SET geofed.refine_when = {when}; {join.sql()}") for when in ("late", "early"))
-        rows.append([f"join and join: {', '.join(join.tables.values())}", f"{late:.3f}", f"{early:.3f}", f"{early / late:.1f}x"])
+        rows.append(
+            [f"join and join: {', '.join(join.tables.values())}", f"{late:.3f}", f"{early:.3f}", f"{early / late:.1f}x"]
+        )
     print_table(["shape", "separated, s", "refined at once, s", "gain"], rows)
     return is_right
 
@@ -179,7 +194,7 @@ def box_joins(query: Query, _: Bench) -> bool:
         "444 with 234,908": Join({"z": "zones", "p": "places"}, ["z.geom && p.geom"]),
         "3,221 with 6,659": Join({"c": "counties", "l": "lakes"}, ["c.geom && l.geom"]),
         "179,833 with 234,908": Join({"s": "land", "p": "places"}, ["s.geom && p.geom", "s.area_km2 < 1000"]),
-        "both have trees": Join(
+        "23,402 with 179,833, after another join": Join(
             {"p": "places", "r": "rivers", "s": "land"},
             ["p.geom && r.geom", "ST_Intersects(r.geom, s.geom)", "s.area_km2 < 1000"],
         ),
@@ -223,6 +238,5 @@ def run(args: argparse.Namespace) -> int:
     with cluster.running():
         bench = Bench(NETWORKS["wan"], SLOWEST_FORCED_S)
         with bench.cleanup:
-            query = geofed(bench)
-            time.sleep(STATISTICS_S)
+            query = settled_geofed(bench)
             return int(not all([PARTS[part](query, bench) for part in args.parts]))

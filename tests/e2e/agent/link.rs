@@ -48,16 +48,25 @@ impl Link {
         link
     }
 
-    /// Whether the coordinate has crossed, exactly or as a database rounds it for a box.
-    pub(super) fn carried(&self, coordinate: f64) -> bool {
-        let is_close = |number: &f64| (number - coordinate).abs() <= coordinate.abs() * 1e-6;
+    /// Whether any of the coordinates has crossed, exactly or as a database rounds it for a box.
+    pub(super) fn carried_any(&self, coordinates: &[f64]) -> bool {
+        let mut sorted = coordinates.to_vec();
+        sorted.sort_by(f64::total_cmp);
+        let is_close = |number: &f64| {
+            let next = sorted.partition_point(|coordinate| coordinate < number);
+            let around = &sorted[next.saturating_sub(1)..sorted.len().min(next + 1)];
+            around
+                .iter()
+                .any(|coordinate| (number - coordinate).abs() <= coordinate.abs() * 1e-6)
+        };
+        let is_exact = |bytes: &[u8]| {
+            let number = f64::from_le_bytes(bytes.try_into().unwrap());
+            sorted
+                .binary_search_by(|coordinate| coordinate.total_cmp(&number))
+                .is_ok()
+        };
         self.numbers.lock().unwrap().iter().any(is_close)
-            || self
-                .bytes
-                .lock()
-                .unwrap()
-                .windows(8)
-                .any(|bytes| bytes == coordinate.to_le_bytes())
+            || self.bytes.lock().unwrap().windows(8).any(is_exact)
     }
 
     fn note_request(&self, message: &SessionRequest) {

@@ -66,9 +66,7 @@ async fn vertices_cross_only_the_links_that_the_level_allows() {
                 .flatten()
                 .flat_map(|wkt| coordinates(wkt))
                 .collect();
-            let crossed = links
-                .each_ref()
-                .map(|link| vertices.iter().any(|&coordinate| link.carried(coordinate)));
+            let crossed = links.each_ref().map(|link| link.carried_any(&vertices));
             assert_eq!(
                 crossed,
                 [to_coordinator, to_other_site],
