@@ -369,6 +369,12 @@ impl Lateral<'_> {
 }
 
 fn join(outer: LogicalPlan, flat: &Flat, keeps: bool) -> Result<LogicalPlan> {
+    // A subquery with neither FROM nor WHERE only computes columns of the outer row.
+    if let (LogicalPlan::Projection(own), []) = (&flat.base, &flat.conditions[..])
+        && matches!(&*own.input, LogicalPlan::EmptyRelation(empty) if empty.produce_one_row)
+    {
+        return extend(outer, own.expr.clone());
+    }
     let kind = if keeps {
         JoinType::Left
     } else {
