@@ -2,9 +2,14 @@
 
 use std::path::Path;
 
+use geofed_shared::protocol::v1::{ListTablesRequest, ListedTable};
+
 use super::{World, assert_none};
 
 const TABLES: &str = include_str!("../../cases/tables.sql");
+
+/// Plans must not depend on how busy this machine was when its links were measured.
+const LINK: &str = "SET geofed.round_trip_ms = 1; SET geofed.megabits = 10;\n";
 
 const WELLS: &str = "SELECT 'west' AS side, id, yield, geom FROM water.wells UNION ALL SELECT 'east', id, yield, geom FROM city.wells";
 
@@ -28,6 +33,7 @@ fn parse(text: &str) -> Vec<Case> {
         let mut lines = block.lines().filter(|line| !line.starts_with('#'));
         let mut case = Case {
             name: lines.next().unwrap().to_owned(),
+            preamble: LINK.to_owned(),
             ..Case::default()
         };
         for line in lines {
@@ -149,6 +155,24 @@ async fn every_case_gives_the_rows_of_postgis_by_the_plan_that_it_names() {
         .oracle
         .execute(&format!("CREATE VIEW wells AS {WELLS}"))
         .await;
+    let has_statistics =
+        |table: &ListedTable| table.site.is_empty() || table.estimated_rows.is_some();
+    // Each listing waits a while for the statistics that are still missing.
+    let list = async || {
+        world
+            .client
+            .service()
+            .list_tables(ListTablesRequest::default())
+            .await
+            .unwrap()
+            .into_inner()
+            .tables
+    };
+    let mut listings = 0;
+    while !list().await.iter().all(has_statistics) {
+        listings += 1;
+        assert!(listings < 100, "the statistics never came");
+    }
     let files = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("cases"))
         .unwrap()
         .map(|entry| entry.unwrap().path());

@@ -89,6 +89,10 @@ impl Planner<'_> {
             .filter(|(_, ends)| parts.iter().all(|(_, inputs)| ends.meets(*inputs)));
         for (tried, &(condition, _)) in crossing.take(EDGES_TRIED).enumerate() {
             let edge = self.edge(condition).0;
+            // A forced order gives way where an edge may have to be followed against it.
+            let keeps_order = !self.settings.join_order.is_empty()
+                && !matches!(edge.test, Test::Nearest { .. })
+                && !edge.sides.iter().any(|side| side.restriction.applies());
             let [first, second] = if parts[0].1.contains(edge.sides[0].input) {
                 parts
             } else {
@@ -96,7 +100,7 @@ impl Planner<'_> {
             };
             for (from, (near, _), (far, inputs)) in [(0, first, second), (1, second, first)] {
                 let along = Along { condition, from };
-                if inputs == parts[0].1 && !self.settings.join_order.is_empty() {
+                if inputs == parts[0].1 && keeps_order {
                     continue;
                 }
                 for near in near.plans() {
