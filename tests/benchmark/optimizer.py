@@ -135,8 +135,12 @@ def choices(query: Query, _: Bench) -> bool:
             each: fastest(query, f"SET geofed.{each}; {join.sql()}", beaten_by=chosen) for each in orders + FORCED
         }
         best = min(forced, key=forced.__getitem__)
-        ratios.append(chosen / forced[best])
-        rows.append([str(number), f"{chosen:.3f}", f"{forced[best]:.3f}", best, f"{ratios[-1]:.2f}x"])
+        # The least of many noisy times is too low, so the two are timed afresh, by turns.
+        rivals = join.sql(), f"SET geofed.{best}; {join.sql()}"
+        turns = [[fastest(query, sql, runs=1) for sql in rivals] for _ in range(5)]
+        chosen, rival = map(statistics.median, zip(*turns, strict=True))
+        ratios.append(chosen / rival)
+        rows.append([str(number), f"{chosen:.3f}", f"{rival:.3f}", best, f"{ratios[-1]:.2f}x"])
     print_table(["query", "chosen, s", "best forced, s", "forced by", "ratio"], rows)
     print(f"Within 1.2x of the best forced plan: {sum(ratio <= 1.2 for ratio in ratios)} of {len(ratios)}")
     return is_right

@@ -212,7 +212,8 @@ fn invalid_polygons_are_repaired_and_never_break_an_operation() {
         if scale > 1e-100 {
             for result in results {
                 assert!(
-                    is_valid(&result.expect(&part.text())).unwrap(),
+                    is_valid(&result.unwrap_or_else(|error| panic!("{}: {error}", part.text())))
+                        .unwrap(),
                     "{}",
                     part.text()
                 );

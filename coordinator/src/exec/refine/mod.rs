@@ -14,7 +14,7 @@ use geofed_shared::Result;
 use geofed_shared::relation::Predicate;
 use itertools::Itertools;
 
-use self::trial::Verdict;
+use self::trial::{Trial, Verdict};
 use super::Run;
 use super::tuples::Tuples;
 use crate::engine::Technique;
@@ -112,26 +112,6 @@ impl Run<'_> {
             self.place(trial)?;
         }
 
-        let mut wanted = Vec::new();
-        for (trial, side) in trials.iter().cartesian_product(0..2) {
-            let mut pairs = trial.open(Placement::Coordinator);
-            if !Costs::new(&self.graph.inputs, self.settings).is_within_site(trial.edge) {
-                pairs.extend(trial.open(Placement::Site(1 - side)));
-            }
-            wanted.push((
-                self.value_terms(&trial.edge.sides[side])?,
-                trial.rows(&trial.members(&pairs, side), side),
-            ));
-        }
-        self.holdings
-            .obtain(
-                &wanted
-                    .iter()
-                    .flat_map(|(terms, rows)| terms.iter().map(move |term| (term, &rows[..])))
-                    .collect_vec(),
-            )
-            .await?;
-
         trials.sort_by_cached_key(|trial| {
             trial
                 .open(Placement::Coordinator)
@@ -146,35 +126,73 @@ impl Run<'_> {
                 .sum::<u64>()
         });
         let mut places = Vec::new();
+
+        // A site that waits for no shape is asked in the same round as the shapes are fetched.
+        let (mut wanted, mut at_once) = (Vec::new(), Vec::new());
+        for (at, side) in (0..trials.len()).cartesian_product(0..2) {
+            let (trial, operand) = (&trials[at], &trials[at].edge.sides[side]);
+            let rows = |placement| trial.rows(&trial.members(&trial.open(placement), side), side);
+            let (mut fetched, guests) = (
+                rows(Placement::Coordinator),
+                rows(Placement::Site(1 - side)),
+            );
+            if Costs::new(&self.graph.inputs, self.settings).is_within_site(trial.edge)
+                || self.has_values(operand, &guests)?
+            {
+                at_once.push((at, 1 - side));
+            } else {
+                fetched.extend(guests);
+            }
+            wanted.push((self.value_terms(operand)?, fetched));
+        }
+        let wanted = wanted
+            .iter()
+            .flat_map(|(terms, rows)| terms.iter().map(move |term| (term, &rows[..])))
+            .collect_vec();
+        futures::try_join!(
+            self.holdings.obtain(&wanted),
+            self.test_at_sites(&mut trials, at_once, &mut places)
+        )?;
+        trials
+            .iter_mut()
+            .for_each(|trial| trial.reconcile(&mut alive));
+
         for trial in &mut trials {
             trial.reconcile(&mut alive);
             places.push(("here".to_owned(), self.test_here(trial).await?));
             trial.reconcile(&mut alive);
         }
-        let tests = trials
-            .iter()
-            .cartesian_product(0..2)
-            .map(|(trial, host)| self.test_at_site(trial, host));
-        let answers = try_join_all(tests.collect_vec()).await?;
-        for (at, answers) in answers.into_iter().enumerate() {
-            let trial = &mut trials[at / 2];
-            places.push((
-                format!(
-                    "at the site of {}",
-                    self.graph.inputs[trial.edge.sides[at % 2].input].alias
-                ),
-                answers.len(),
-            ));
-            answers
-                .into_iter()
-                .for_each(|(pair, value)| trial.verdicts[pair] = Verdict::Known(value));
-            trial.reconcile(&mut alive);
-        }
+        let rest = (0..trials.len()).cartesian_product(0..2).collect();
+        self.test_at_sites(&mut trials, rest, &mut places).await?;
+        trials
+            .iter_mut()
+            .for_each(|trial| trial.reconcile(&mut alive));
         let places = places
             .iter()
             .filter(|(_, pairs)| *pairs > 0)
             .map(|(place, pairs)| format!("{pairs} pairs {place}"))
             .join(", ");
         Ok((tuples.retain(|at| alive[at]), places))
+    }
+
+    /// Runs the open tests of these trials at these sides' sites, all at once, and counts them.
+    async fn test_at_sites(
+        &self,
+        trials: &mut [Trial<'_>],
+        hosts: Vec<(usize, usize)>,
+        places: &mut Vec<(String, usize)>,
+    ) -> Result<()> {
+        let tests = hosts
+            .iter()
+            .map(|&(at, host)| self.test_at_site(&trials[at], host));
+        let answers = try_join_all(tests.collect_vec()).await?;
+        for ((at, host), answers) in hosts.into_iter().zip(answers) {
+            let alias = &self.graph.inputs[trials[at].edge.sides[host].input].alias;
+            places.push((format!("at the site of {alias}"), answers.len()));
+            for (pair, value) in answers {
+                trials[at].verdicts[pair] = Verdict::Known(value);
+            }
+        }
+        Ok(())
     }
 }

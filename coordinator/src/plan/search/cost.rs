@@ -8,7 +8,7 @@ use crate::plan::body::{Edge, Test};
 use crate::plan::graph::Inputs;
 
 /// A request's own cost beside the link's latency: two hops and a statement.
-const REQUEST: f64 = 6e-4;
+const REQUEST: f64 = 1.5e-3;
 /// Bytes on the wire for each byte in memory.
 const COMPRESSION: f64 = 0.45;
 /// Links are shared and paid for, so a second of one counts as this many.
@@ -23,6 +23,8 @@ pub(crate) const RETURN_ROW: f64 = 6e-7;
 /// For a database to search its index once, and to look at a row that it finds there.
 pub(crate) const PROBE: f64 = 2e-5;
 pub(super) const INDEXED_ROW: f64 = 8e-7;
+/// For a database to unpack a shape for its box and size.
+pub(super) const BOX_ROW: f64 = 2e-6;
 /// To make or move a tuple at the coordinator.
 pub(super) const TUPLE: f64 = 1.5e-7;
 pub(super) const EXACT_TEST: f64 = 5e-7;
@@ -254,11 +256,11 @@ impl<'a> Costs<'a> {
     /// The cheapest algorithm for two lists of boxes, of which the first may have a tree already.
     pub(crate) fn box_join(&self, boxes: [f64; 2], indexed: [bool; 2]) -> (JoinMethod, Cost) {
         /// For each box: to build it into a tree, to walk past it there, to hash it into a slot of a
-        /// tree, and to hash it where the buckets must first be found.
-        const BUILD: f64 = 3.5e-7;
-        const WALK: f64 = 5e-8;
-        const SLOT: f64 = 1.2e-7;
-        const HASH: f64 = 2e-7;
+        /// tree, and to hash it where the buckets must first be found. As measured, the hash join wins.
+        const BUILD: f64 = 3e-7;
+        const WALK: f64 = 2.5e-7;
+        const SLOT: f64 = 2.2e-7;
+        const HASH: f64 = 1.8e-7;
         let build = |side: usize| {
             if indexed[side] {
                 0.0

@@ -199,6 +199,8 @@ impl<'a> Planner<'a> {
     fn exhaustively(&self, leaves: &[Best]) -> Vec<Best> {
         let mut table = vec![Best::default(); 1 << leaves.len()];
         let mut inputs = vec![Set::EMPTY; table.len()];
+        // Whether a set can be one half of a join.
+        let mut is_half = vec![true; table.len()];
         for set in 1..table.len() {
             let first = set & set.wrapping_neg();
             if set == first {
@@ -211,7 +213,7 @@ impl<'a> Planner<'a> {
             let halves = std::iter::successors(Some(set - first), |half| {
                 (*half > 0).then(|| (half - 1) & (set - first))
             });
-            for half in halves.filter(|half| *half > 0) {
+            for half in halves.filter(|half| *half > 0 && is_half[*half] && is_half[set - half]) {
                 self.combine(
                     [
                         (&table[half], inputs[half]),
@@ -221,6 +223,7 @@ impl<'a> Planner<'a> {
                 );
             }
             self.visit_alone(inputs[set], &mut best);
+            is_half[set] = best.refined.is_some() || self.is_one_visit(inputs[set]);
             table[set] = best;
         }
         let (mut left, mut parts) = (table.len() - 1, Vec::new());

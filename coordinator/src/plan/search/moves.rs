@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::cost::{BOX_BYTES, Cost, FORBIDDEN, Load, OID_BYTES, Placement, RETURN_ROW, TUPLE};
+use super::cost::{
+    BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, Load, OID_BYTES, Placement, RETURN_ROW, TUPLE,
+};
 use super::{Along, Best, Op, Planner, Step};
 use crate::engine::{JoinMethod, RefineWhen};
 use crate::plan::body::Test;
@@ -104,6 +106,9 @@ impl Planner<'_> {
                     continue;
                 }
                 for near in near.plans() {
+                    if best.refined.is_some() && near.cost.total() >= best.total() {
+                        continue;
+                    }
                     if inputs.is_subset(self.unread) {
                         self.visit_from(near, edge.sides[from].input, inputs, best);
                     }
@@ -160,6 +165,7 @@ impl Planner<'_> {
             + price.round_trip()
             + price.carry(probes * BOX_BYTES + found * (OID_BYTES + BOX_BYTES))
             + self.search_cost(along, probes)
+            + Cost::work(found * BOX_ROW).only_if(target.boxed)
             + Cost::work(found * RETURN_ROW + step.size.tuples() * TUPLE)
             + self
                 .costs

@@ -5,7 +5,7 @@ use datafusion::common::Result;
 use geofed_shared::protocol::Cap;
 use itertools::Itertools;
 
-use super::cost::{BOX_BYTES, Cost, OID_BYTES, Placement, TUPLE};
+use super::cost::{BOX_BYTES, BOX_ROW, Cost, OID_BYTES, Placement, TUPLE};
 use super::{Along, Delivery, Known, Op, Planner, Step, Task};
 use crate::engine::JoinMethod;
 use crate::plan::body::Test;
@@ -47,8 +47,8 @@ impl<'a> Planner<'a> {
         let is_held =
             step.values.contains(operand.input) || is_light && step.boxes.contains(operand.input);
         let stays = operand.restriction.stays_at_site && !(facet == Facet::Box && operand.boxed);
-        let cost = self
-            .fetch_cost(step, operand.input, rows, mean, is_light)
+        let unpacking = Cost::work(rows * BOX_ROW).only_if(facet == Facet::Box && operand.boxed);
+        let cost = (self.fetch_cost(step, operand.input, rows, mean, is_light) + unpacking)
             .only_if(!is_held);
         (rows * mean, cost + Cost::IMPOSSIBLE.only_if(stays))
     }

@@ -234,6 +234,15 @@ impl Planner<'_> {
                 .only_if(is_spatial && self.settings.refine_at == Some(RefineAt::Coordinator))
     }
 
+    /// Whether these inputs are unread, and one request to each of their sites can read them all.
+    pub(super) fn is_one_visit(&self, inputs: Set) -> bool {
+        let tables = inputs.iter().map(|input| self.graph.inputs[input].table());
+        inputs.is_subset(self.unread)
+            && tables
+                .tuple_windows()
+                .all(|(a, b)| a.zip(b).is_some_and(|(a, b)| a.shares_site(b)))
+    }
+
     fn route(&self, probes: Option<usize>, tables: Set) -> Option<Route> {
         let inputs = &self.graph.inputs;
         let smallest = tables
@@ -246,13 +255,7 @@ impl Planner<'_> {
                 flags: false,
             });
         }
-        let is_at_one_site = tables.len() == 1
-            || tables
-                .iter()
-                .map(|table| inputs[table].table())
-                .tuple_windows()
-                .all(|(a, b)| a.zip(b).is_some_and(|(a, b)| a.shares_site(b)));
-        if !is_at_one_site
+        if !self.is_one_visit(tables)
             || !inputs[smallest]
                 .branches()
                 .iter()
