@@ -234,3 +234,20 @@ async fn the_operations_port_names_nothing_and_its_metrics_are_documented() {
             .contains(r#"geofed_calls_total{method="Query",code="Ok"}"#)
     );
 }
+
+#[tokio::test]
+async fn a_bound_shape_is_a_filter_at_the_site() {
+    let window = ewkb::from_wkt("POLYGON((0 0,9 0,9 9,0 0))", Srid(32756)).unwrap();
+    let request = QueryRequest {
+        sql: "EXPLAIN ANALYZE SELECT id FROM council.schools WHERE ST_Within(geom, $1)".into(),
+        parameters: vec![Datum {
+            kind: Some(Kind::Geometry(window)),
+        }],
+        ..Default::default()
+    };
+    let answer = SERVED.client().send(request).await.unwrap();
+    let plan = format!("{:?}", answer.rows());
+    let filter = "Filter of schools at council: st_within(geom, 'POLYGON((0 0,9 0,9 9,0 0))')";
+    assert!(plan.contains(filter), "{plan}");
+    assert!(plan.contains("Site council: 0 rows"), "{plan}");
+}
