@@ -1,6 +1,5 @@
 //! Has DataFusion bind a syntax tree to tables, functions and parameters.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, SchemaRef};
@@ -21,7 +20,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::planner::{ParserOptions, PlannerContext, SqlToRel};
-use datafusion::sql::sqlparser::ast::{self, Ident, Query, Statement, visit_expressions_mut};
+use datafusion::sql::sqlparser::ast::{self, Ident, Query, Statement};
 use geofed_shared::{Error, function};
 use itertools::Itertools;
 
@@ -29,6 +28,7 @@ use super::diagnose::external;
 use super::functions::{RelationFunction, SpatialFunction};
 use super::syntax::{called, normalized};
 use super::tables::Tables;
+use super::walk::each_expr;
 use super::{aggregates, coercion, decorrelate};
 use crate::plan::reason::Vocabulary;
 use crate::plan::table::RemoteTable;
@@ -167,7 +167,7 @@ impl Binder<'_> {
                 .collect();
         }
         let mut respelt = false;
-        let _ = visit_expressions_mut(query, |expr| {
+        each_expr(query, |expr| {
             let parts = match expr {
                 ast::Expr::Identifier(name) => std::slice::from_mut(name),
                 ast::Expr::CompoundIdentifier(parts) => &mut parts[..],
@@ -183,7 +183,6 @@ impl Binder<'_> {
                 *name = Ident::with_quote_and_span('"', name.span, spelling);
                 respelt = true;
             }
-            ControlFlow::<()>::Continue(())
         });
         if respelt && spellings.len() > 1 {
             return Err(external(Error::invalid(format!(
@@ -204,13 +203,12 @@ fn qualifies(column: &Column, table: Option<&str>) -> bool {
 }
 
 fn name_aggregates(query: &mut Query) {
-    let _ = visit_expressions_mut(query, |expr| {
+    each_expr(query, |expr| {
         let unary = called(expr).filter(|(_, arguments)| arguments.len() == 1);
         let renamed = unary.and_then(|(name, _)| aggregates::renamed(&name));
         if let (Some(name), ast::Expr::Function(function)) = (renamed, expr) {
             function.name = vec![Ident::new(name)].into();
         }
-        ControlFlow::<()>::Continue(())
     });
 }
 

@@ -18,6 +18,7 @@ pub(crate) mod syntax;
 mod system_tables;
 pub(crate) mod tables;
 pub(crate) mod tokens;
+pub(crate) mod walk;
 
 pub(crate) use bind::{Binder, session_state};
 pub(crate) use script::{explained, is_preamble, split_script};

@@ -3,18 +3,17 @@
 //! PostgreSQL's names.
 
 use std::collections::HashSet;
-use std::ops::ControlFlow;
 
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
     FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, Value, VisitMut,
-    VisitorMut, visit_expressions, visit_expressions_mut,
 };
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use geofed_shared::{Error, Result};
 
+use super::walk::{self, Visitor, each_expr, walk};
 use super::{coercion, diagnose, tokens};
 
 /// How many nodes the formulas of one text may expand to. Formulas that use each other twice
@@ -75,9 +74,8 @@ impl Syntax<'_> {
             relations: self.relations,
             expanded: 0,
         };
-        tree.visit(&mut lowering)
-            .break_value()
-            .map_or(Ok(tree), Err)
+        walk(&mut tree, &mut lowering)?;
+        Ok(tree)
     }
 }
 
@@ -90,50 +88,42 @@ struct Lowering<'a> {
     expanded: usize,
 }
 
-impl VisitorMut for Lowering<'_> {
-    type Break = Error;
-
-    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
+impl Visitor for Lowering<'_> {
+    fn enter_query(&mut self, query: &mut Query) -> Result<()> {
         use SetExpr::{Delete, Insert, Merge, Update};
         match *query.body {
-            Insert(_) | Update(_) | Delete(_) | Merge(_) => {
-                ControlFlow::Break(read_only("a write"))
-            }
-            _ => ControlFlow::Continue(()),
+            Insert(_) | Update(_) | Delete(_) | Merge(_) => Err(read_only("a write")),
+            _ => Ok(()),
         }
     }
 
-    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
+    fn enter_select(&mut self, select: &mut Select) -> Result<()> {
         if select.into.is_some() {
-            return ControlFlow::Break(read_only("SELECT INTO"));
+            return Err(read_only("SELECT INTO"));
         }
         name_columns(&mut select.projection);
-        ControlFlow::Continue(())
+        Ok(())
     }
 
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {
+    fn leave_expr(&mut self, expr: &mut Expr) -> Result<()> {
         if let Some(lowered) = as_call(expr).or_else(|| coercion::with_digits_kept(expr)) {
             *expr = lowered;
         }
         let Some((name, arguments)) = called(expr) else {
-            return ControlFlow::Continue(());
+            return Ok(());
         };
         let Some(formula) = self.relations.formula(&name) else {
-            return ControlFlow::Continue(());
+            return Ok(());
         };
         let [a, b] = arguments[..] else {
-            return ControlFlow::Break(Error::invalid(format!("relation {name} takes two shapes")));
+            return Err(Error::invalid(format!("relation {name} takes two shapes")));
         };
         *expr = substitute(formula, a, b);
-        visit_expressions(&*expr, |_| {
-            self.expanded += 1;
-            match self.expanded > EXPANSION_LIMIT {
-                true => {
-                    ControlFlow::Break(Error::limit(format!("relation {name} expands too far")))
-                }
-                false => ControlFlow::Continue(()),
-            }
-        })
+        self.expanded += walk::size(expr);
+        if self.expanded > EXPANSION_LIMIT {
+            return Err(Error::limit(format!("relation {name} expands too far")));
+        }
+        Ok(())
     }
 }
 
@@ -213,13 +203,10 @@ fn last_part(name: &ObjectName) -> Option<String> {
 
 pub(crate) fn substitute(formula: &Expr, a: &Expr, b: &Expr) -> Expr {
     let mut formula = formula.clone();
-    let _ = visit_expressions_mut(&mut formula, |expr| {
-        match expr {
-            Expr::Identifier(name) if name.value.eq_ignore_ascii_case("a") => *expr = a.clone(),
-            Expr::Identifier(name) if name.value.eq_ignore_ascii_case("b") => *expr = b.clone(),
-            _ => {}
-        }
-        ControlFlow::<()>::Continue(())
+    each_expr(&mut formula, |expr| match expr {
+        Expr::Identifier(name) if name.value.eq_ignore_ascii_case("a") => *expr = a.clone(),
+        Expr::Identifier(name) if name.value.eq_ignore_ascii_case("b") => *expr = b.clone(),
+        _ => {}
     });
     Expr::Nested(Box::new(formula))
 }

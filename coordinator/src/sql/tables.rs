@@ -2,14 +2,11 @@
 //! for a site, and only while its catalog is not cached.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::TableReference;
 use datafusion::logical_expr::TableSource;
-use datafusion::sql::sqlparser::ast::{
-    Ident, Query, TableAlias, TableFactor, VisitMut, VisitorMut,
-};
+use datafusion::sql::sqlparser::ast::{Ident, Query, TableAlias, TableFactor};
 use datafusion::sql::sqlparser::tokenizer::Span;
 use futures::future::try_join_all;
 use geofed_shared::protocol::{Description, TableName};
@@ -21,6 +18,7 @@ use super::diagnose::point_at;
 use super::script::tokenize;
 use super::syntax::{Syntax, normalized};
 use super::system_tables::SystemTable;
+use super::walk::{Visitor, walk};
 use crate::catalog::Catalog;
 use crate::plan::reason::Vocabulary;
 use crate::plan::table::RemoteTable;
@@ -41,7 +39,7 @@ pub(crate) fn expand_views(
     syntax: &Syntax<'_>,
     limit: usize,
 ) -> Result<Names> {
-    let mut walk = Walk {
+    let mut expansion = Expansion {
         views,
         syntax,
         limit,
@@ -49,11 +47,11 @@ pub(crate) fn expand_views(
         open: Vec::new(),
         names: Vec::new(),
     };
-    let failed = query.visit(&mut walk).break_value();
-    failed.map_or(Ok(Names(walk.names)), Err)
+    walk(query, &mut expansion)?;
+    Ok(Names(expansion.names))
 }
 
-struct Walk<'a> {
+struct Expansion<'a> {
     views: &'a BTreeMap<String, String>,
     syntax: &'a Syntax<'a>,
     limit: usize,
@@ -63,8 +61,9 @@ struct Walk<'a> {
     names: Vec<Vec<Ident>>,
 }
 
-impl Walk<'_> {
-    fn enter(&mut self, factor: &mut TableFactor) -> Result<bool> {
+impl Expansion<'_> {
+    /// Returns whether the table is a view.
+    fn expand(&mut self, factor: &mut TableFactor) -> Result<bool> {
         let TableFactor::Table {
             name,
             alias,
@@ -125,27 +124,22 @@ impl Walk<'_> {
     }
 }
 
-impl VisitorMut for Walk<'_> {
-    type Break = Error;
-
-    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<Error> {
+impl Visitor for Expansion<'_> {
+    fn enter_query(&mut self, query: &mut Query) -> Result<()> {
         let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
         self.ctes
             .extend(ctes.map(|cte| normalized(&cte.alias.name)));
-        ControlFlow::Continue(())
+        Ok(())
     }
 
-    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Error> {
-        match self.enter(factor) {
-            Ok(is_view) => self.open.push(is_view),
-            Err(error) => return ControlFlow::Break(error),
-        }
-        ControlFlow::Continue(())
+    fn enter_table(&mut self, table: &mut TableFactor) -> Result<()> {
+        let is_view = self.expand(table)?;
+        self.open.push(is_view);
+        Ok(())
     }
 
-    fn post_visit_table_factor(&mut self, _: &mut TableFactor) -> ControlFlow<Error> {
+    fn leave_table(&mut self) {
         self.open.pop();
-        ControlFlow::Continue(())
     }
 }
 

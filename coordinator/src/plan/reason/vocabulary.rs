@@ -1,10 +1,6 @@
 //! The relations that have names: OGC's, the paper's, and those that users define.
 
-use std::ops::ControlFlow;
-
-use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, Ident, UnaryOperator, Value, visit_expressions, visit_expressions_mut,
-};
+use datafusion::sql::sqlparser::ast::{self, BinaryOperator, Ident, UnaryOperator, Value};
 use geofed_shared::relation::{self, Distance, MatrixSet, Predicate};
 use geofed_shared::serving::suggestion;
 use geofed_shared::{Error, Result};
@@ -13,6 +9,7 @@ use itertools::Itertools;
 use crate::config::RelationConfig;
 use crate::sql::script::tokenize;
 use crate::sql::syntax::{Relations, Syntax, call, called, normalized, substitute};
+use crate::sql::walk;
 
 /// More nodes than anyone writes. Formulas that use each other twice double at each step.
 const LARGEST_FORMULA: usize = 2000;
@@ -350,23 +347,14 @@ impl Definer {
                 if let (Some(used), [a, b]) = (&self.lookup(&name)?.formula, &arguments[..]) {
                     *expr = substitute(used, a, b);
                 }
-                let mut nodes = 0..LARGEST_FORMULA;
-                let counted = visit_expressions(&*expr, |_| {
-                    nodes
-                        .next()
-                        .map_or(ControlFlow::Break(()), |_| ControlFlow::Continue(()))
-                });
-                counted
-                    .break_value()
-                    .map_or(Ok(()), |()| Err(Error::limit("it expands too far")))
+                match walk::size(expr) > LARGEST_FORMULA {
+                    true => Err(Error::limit("it expands too far")),
+                    false => Ok(()),
+                }
             }
             _ => Ok(()),
         };
-        let failed = visit_expressions_mut(&mut formula, |expr| {
-            expand(expr)
-                .err()
-                .map_or(ControlFlow::Continue(()), ControlFlow::Break)
-        });
-        failed.break_value().map_or(Ok(formula), Err)
+        walk::try_each_expr(&mut formula, expand)?;
+        Ok(formula)
     }
 }
