@@ -18,7 +18,6 @@ use super::tuples::{Row, Tuples};
 use super::{Run, compute_for};
 use crate::engine::JoinMethod;
 use crate::plan::body::{Body, Edge, Operand, Test};
-use crate::plan::search::cost::Costs;
 
 /// Memory is asked for after each so many pairs.
 const PAIRS_BETWEEN_CHECKS: usize = 1 << 16;
@@ -119,8 +118,7 @@ impl Run<'_> {
             })
             .collect_vec();
 
-        let costs = Costs::new(&self.graph.inputs, self.settings);
-        let (method, _) = costs.box_join(
+        let (method, _) = self.costs.box_join(
             [left.len() as f64, right.len() as f64],
             [left_tree.is_some(), right_tree.is_some()],
         );

@@ -36,6 +36,7 @@ use self::store::Store;
 use self::tuples::Row;
 use crate::engine::Settings;
 use crate::plan::graph::Graph;
+use crate::plan::search::cost::Costs;
 use crate::sql::diagnose::recover;
 
 /// What all the regions of one query share.
@@ -63,6 +64,7 @@ struct Run<'a> {
     graph: &'a Graph,
     execution: &'a Execution,
     settings: &'a Settings,
+    costs: Costs<'a>,
     holdings: holdings::Holdings<'a>,
     output: node::Output,
     trace: &'a Mutex<Vec<String>>,

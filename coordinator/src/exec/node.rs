@@ -27,6 +27,7 @@ use tokio::sync::mpsc::Sender;
 use super::holdings::Holdings;
 use super::{Execution, Run};
 use crate::plan::region::Region;
+use crate::plan::search::cost::Costs;
 use crate::sql::diagnose::external;
 
 pub(crate) struct RegionPlanner(pub(crate) Arc<Execution>);
@@ -111,6 +112,7 @@ impl RegionExec {
                 graph,
                 execution,
                 settings: &execution.settings,
+                costs: Costs::new(&graph.inputs, &execution.settings),
                 holdings: Holdings::new(&graph.inputs, execution),
                 output,
                 trace: &self.region.trace,

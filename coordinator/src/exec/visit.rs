@@ -16,7 +16,7 @@ use super::tuples::{Row, Tuples};
 use crate::engine::Technique;
 use crate::plan::body::{Body, Edge, Test};
 use crate::plan::search::Visit;
-use crate::plan::search::cost::Costs;
+
 use crate::plan::term::Term;
 
 /// What comes back for each match.
@@ -147,7 +147,7 @@ impl Run<'_> {
         if let (Comparing::Shapes(predicate), true) = (&mut on.comparing, negated) {
             *predicate = predicate.clone().not();
         }
-        let is_within_site = Costs::new(&self.graph.inputs, self.settings).is_within_site(edge);
+        let is_within_site = self.costs.is_within_site(edge);
         let errands =
             (0..self.graph.inputs[edge.sides[host].input].branches().len()).filter_map(|branch| {
                 let hosted = leg(host, branch, Some(on.clone()))?;

@@ -2,6 +2,7 @@
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::logical_expr::LogicalPlan;
+use geofed_shared::Error;
 use geofed_shared::protocol::Travel;
 use itertools::Itertools;
 
@@ -64,7 +65,7 @@ impl Restriction {
     }
 
     /// The policy in words, for an error.
-    pub(crate) fn explain(&self) -> Option<String> {
+    fn explain(&self) -> Option<String> {
         let limit = if self.stays_at_site {
             "may not leave its site"
         } else {
@@ -77,4 +78,15 @@ impl Restriction {
             )
         })
     }
+}
+
+/// The error for a join that no plan can make, which names the policies on its operands.
+pub(crate) fn conflict<'a>(restrictions: impl Iterator<Item = &'a Restriction>) -> Error {
+    let policies = restrictions
+        .filter_map(Restriction::explain)
+        .unique()
+        .join(", and ");
+    Error::denied(format!(
+        "no plan keeps within the sites' policies: {policies}"
+    ))
 }

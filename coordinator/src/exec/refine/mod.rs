@@ -19,7 +19,7 @@ use super::Run;
 use super::tuples::Tuples;
 use crate::engine::Technique;
 use crate::plan::body::{Body, Edge, Test};
-use crate::plan::search::cost::{Costs, Placement};
+use crate::plan::search::cost::Placement;
 use crate::plan::set::Set;
 use crate::plan::term::Term;
 
@@ -74,71 +74,80 @@ impl Run<'_> {
         edges: &[(&Edge, &Predicate)],
         tuples: Tuples,
     ) -> Result<(Tuples, String)> {
-        let operands = edges
-            .iter()
-            .flat_map(|(edge, _)| &edge.sides)
-            .filter(|_| self.settings.allows(Technique::Filter));
-        let columns = operands
-            .map(|operand| (operand, tuples.column(operand.input)))
-            .collect_vec();
-        self.obtain_boxes(
-            &columns
-                .iter()
-                .map(|(operand, column)| (*operand, &column.distinct().rows[..]))
-                .collect_vec(),
-        )
-        .await?;
-        for pair in columns
-            .chunks(2)
-            .filter(|pair| pair.iter().any(|(operand, _)| operand.srid.is_none()))
-        {
-            self.check_srids(
-                [pair[0].0, pair[1].0],
-                [&pair[0].1.distinct().rows, &pair[1].1.distinct().rows],
-            )
-            .await?;
+        if self.settings.allows(Technique::Filter) {
+            self.obtain_edge_boxes(edges, &tuples).await?;
         }
         let mut trials: Vec<_> = edges
             .iter()
             .map(|(edge, predicate)| self.trial(edge, predicate, &tuples))
             .try_collect()?;
         let mut alive = vec![true; tuples.len()];
-        trials
-            .iter_mut()
-            .for_each(|trial| trial.reconcile(&mut alive));
+        trials.iter().for_each(|trial| trial.strike(&mut alive));
         for trial in &mut trials {
-            trial.reconcile(&mut alive);
+            trial.prune(&alive);
             self.approximate(trial).await?;
             self.place(trial)?;
         }
+        trials.sort_by_cached_key(Trial::work_here);
 
-        trials.sort_by_cached_key(|trial| {
-            trial
-                .open(Placement::Coordinator)
-                .iter()
-                .map(|pair| {
-                    (0..2)
-                        .filter_map(|side| trial.measure(*pair, side))
-                        .map(|measure| u64::from(measure.bytes))
-                        .min()
-                        .unwrap_or(1)
-                })
-                .sum::<u64>()
-        });
         let mut places = Vec::new();
+        self.fetch_shapes(&mut trials, &mut places).await?;
+        trials.iter().for_each(|trial| trial.strike(&mut alive));
+        for trial in &mut trials {
+            trial.prune(&alive);
+            places.push(("here".to_owned(), self.test_here(trial).await?));
+            trial.strike(&mut alive);
+        }
+        trials.iter_mut().for_each(|trial| trial.prune(&alive));
+        let rest = (0..trials.len()).cartesian_product(0..2).collect();
+        self.test_at_sites(&mut trials, rest, &mut places).await?;
+        trials.iter().for_each(|trial| trial.strike(&mut alive));
 
-        // A site that waits for no shape is asked in the same round as the shapes are fetched.
+        let places = places
+            .iter()
+            .filter(|(_, pairs)| *pairs > 0)
+            .map(|(place, pairs)| format!("{pairs} pairs {place}"))
+            .join(", ");
+        Ok((tuples.retain(|at| alive[at]), places))
+    }
+
+    /// Obtains the boxes of all edges in one round, and checks that they can be compared.
+    async fn obtain_edge_boxes(
+        &self,
+        edges: &[(&Edge, &Predicate)],
+        tuples: &Tuples,
+    ) -> Result<()> {
+        let operands = edges.iter().flat_map(|(edge, _)| &edge.sides);
+        let columns = operands
+            .map(|operand| (operand, tuples.column(operand.input)))
+            .collect_vec();
+        let sides = columns
+            .iter()
+            .map(|(operand, column)| (*operand, &column.distinct().rows[..]))
+            .collect_vec();
+        self.obtain_boxes(&sides).await?;
+        for [(a, a_rows), (b, b_rows)] in sides.as_chunks().0 {
+            if a.srid.is_none() || b.srid.is_none() {
+                self.check_srids([a, b], [a_rows, b_rows]).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches the shapes that the open pairs need. A site that waits for none of them runs its
+    /// tests in the same round.
+    async fn fetch_shapes(
+        &self,
+        trials: &mut [Trial<'_>],
+        places: &mut Vec<(String, usize)>,
+    ) -> Result<()> {
         let (mut wanted, mut at_once) = (Vec::new(), Vec::new());
         for (at, side) in (0..trials.len()).cartesian_product(0..2) {
             let (trial, operand) = (&trials[at], &trials[at].edge.sides[side]);
             let rows = |placement| trial.rows(&trial.members(&trial.open(placement), side), side);
-            let (mut fetched, guests) = (
-                rows(Placement::Coordinator),
-                rows(Placement::Site(1 - side)),
-            );
-            if Costs::new(&self.graph.inputs, self.settings).is_within_site(trial.edge)
-                || self.has_values(operand, &guests)?
-            {
+            let mut fetched = rows(Placement::Coordinator);
+            let guests = rows(Placement::Site(1 - side));
+            if self.costs.is_within_site(trial.edge) || self.has_values(operand, &guests)? {
                 at_once.push((at, 1 - side));
             } else {
                 fetched.extend(guests);
@@ -151,28 +160,9 @@ impl Run<'_> {
             .collect_vec();
         futures::try_join!(
             self.holdings.obtain(&wanted),
-            self.test_at_sites(&mut trials, at_once, &mut places)
+            self.test_at_sites(trials, at_once, places)
         )?;
-        trials
-            .iter_mut()
-            .for_each(|trial| trial.reconcile(&mut alive));
-
-        for trial in &mut trials {
-            trial.reconcile(&mut alive);
-            places.push(("here".to_owned(), self.test_here(trial).await?));
-            trial.reconcile(&mut alive);
-        }
-        let rest = (0..trials.len()).cartesian_product(0..2).collect();
-        self.test_at_sites(&mut trials, rest, &mut places).await?;
-        trials
-            .iter_mut()
-            .for_each(|trial| trial.reconcile(&mut alive));
-        let places = places
-            .iter()
-            .filter(|(_, pairs)| *pairs > 0)
-            .map(|(place, pairs)| format!("{pairs} pairs {place}"))
-            .join(", ");
-        Ok((tuples.retain(|at| alive[at]), places))
+        Ok(())
     }
 
     /// Runs the open tests of these trials at these sides' sites, all at once, and counts them.

@@ -1,22 +1,23 @@
 //! Chooses where each open pair is tested, from the true sizes of its shapes.
 
-use geofed_shared::{Error, Result};
+use geofed_shared::Result;
 use itertools::Itertools;
 
 use super::trial::{Trial, Verdict};
 use crate::exec::Run;
-use crate::plan::search::cost::{Costs, Load, Placement};
+use crate::plan::search::cost::{Cost, Load, Placement};
+use crate::plan::travel::conflict;
 
 /// A shape stays at its site if it is this many times the size of all its partners together.
 const GIANT: f64 = 2.0;
 
 impl Run<'_> {
-    pub(super) fn load(
+    /// The cheapest place for the tests of some pairs, and what they cost there.
+    pub(super) fn placement(
         &self,
         trial: &Trial<'_>,
         pairs: &[usize],
-        costs: &Costs<'_>,
-    ) -> Result<Load> {
+    ) -> Result<(Placement, Cost)> {
         let mut load = Load {
             pairs: pairs.len() as f64,
             ..Load::default()
@@ -31,33 +32,24 @@ impl Run<'_> {
                     .sum(),
             );
             if !self.has_values(operand, &trial.rows(&members, side))? {
-                let price = costs.prices[operand.input];
+                let price = self.costs.prices[operand.input];
                 load.fetch[side] = price.name(load.rows[side]) + price.bring(load.bytes[side]);
             }
         }
-        Ok(load)
+        Ok(self.costs.place(trial.edge, &load))
     }
 
     /// Places all open pairs alike, or the pairs of giant shapes apart, whichever costs less.
     pub(super) fn place(&self, trial: &mut Trial<'_>) -> Result<()> {
-        let (open, costs) = (
-            trial.open(Placement::Coordinator),
-            Costs::new(&self.graph.inputs, self.settings),
-        );
+        let open = trial.open(Placement::Coordinator);
         if open.is_empty() {
             return Ok(());
         }
-        let (placement, cost) = costs.place(trial.edge, &self.load(trial, &open, &costs)?);
+        let (placement, cost) = self.placement(trial, &open)?;
         if cost.total() == f64::INFINITY {
-            let policies = trial
-                .edge
-                .sides
-                .iter()
-                .filter_map(|side| side.restriction.explain())
-                .join(", and ");
-            return Err(Error::denied(format!(
-                "no plan keeps within the sites' policies: {policies}"
-            )));
+            return Err(conflict(
+                trial.edge.sides.iter().map(|side| &side.restriction),
+            ));
         }
         let mut partners = trial
             .columns
@@ -71,11 +63,7 @@ impl Run<'_> {
             let member = trial.pairs[pair][side] as usize;
             trial.bytes(member, side) > GIANT * partners[side][member]
         };
-        let by_size = |pair: &usize| {
-            (0..2)
-                .find(|side| is_giant(*pair, *side))
-                .map_or(2, |side| side)
-        };
+        let by_size = |pair: &usize| (0..2).find(|side| is_giant(*pair, *side));
         let groups = open
             .iter()
             .copied()
@@ -84,7 +72,7 @@ impl Run<'_> {
             .collect_vec();
         let mut apart = Vec::new();
         for group in groups.iter().filter(|_| groups.len() > 1) {
-            apart.push(costs.place(trial.edge, &self.load(trial, group, &costs)?));
+            apart.push(self.placement(trial, group)?);
         }
         open.iter()
             .for_each(|pair| trial.verdicts[*pair] = Verdict::Open(placement));

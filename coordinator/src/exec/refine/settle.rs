@@ -11,7 +11,7 @@ use crate::exec::boxes::Measure;
 use crate::exec::tuples::Tuples;
 use crate::exec::{Run, compute_for};
 use crate::plan::body::Edge;
-use crate::plan::search::cost::{Costs, Placement};
+use crate::plan::search::cost::Placement;
 use crate::plan::term::Facet;
 
 /// Inner boxes cost a round trip, so they are asked for when the shapes would cost this many.
@@ -118,20 +118,19 @@ impl Run<'_> {
         let open = trial.open(Placement::Coordinator);
         let members = [0, 1].map(|side| trial.members(&open, side));
         let rows = [0, 1].map(|side| trial.rows(&members[side], side));
-        let costs = Costs::new(&self.graph.inputs, self.settings);
-        let (placement, cost) = costs.place(trial.edge, &self.load(trial, &open, &costs)?);
+        let (placement, cost) = self.placement(trial, &open)?;
         let asked = (0..2)
             .filter(|side| {
                 !held[*side] && sides[*side].boxed && !sides[*side].restriction.stays_at_site
             })
             .collect_vec();
         let pays = |side: &usize| {
-            cost.total() > INNER_BOX_WORTH * costs.prices[sides[*side].input].round_trip().total()
+            let price = self.costs.prices[sides[*side].input];
+            price.is_slower_than_reading()
+                && cost.total() > INNER_BOX_WORTH * price.round_trip().total()
         };
-        let is_slow = |side: &usize| costs.prices[sides[*side].input].is_slower_than_reading();
         if placement != Placement::Coordinator
-            || self.settings.refine_at != Some(RefineAt::Coordinator)
-                && !asked.iter().any(|side| pays(side) && is_slow(side))
+            || self.settings.refine_at != Some(RefineAt::Coordinator) && !asked.iter().any(pays)
         {
             return Ok(());
         }

@@ -84,16 +84,36 @@ impl Trial<'_> {
         }
     }
 
-    /// Drops the pairs that no living tuple has, and kills the tuples whose pair has failed.
-    pub(super) fn reconcile(&mut self, alive: &mut [bool]) {
-        let mut is_needed = vec![false; self.pairs.len()];
+    /// Orders the edges: a test takes about as long as its smaller shape is large.
+    pub(super) fn work_here(&self) -> u64 {
+        let smaller = |pair| {
+            let measures = (0..2).filter_map(|side| self.measure(pair, side));
+            measures
+                .map(|measure| u64::from(measure.bytes))
+                .min()
+                .unwrap_or(1)
+        };
+        self.open(Placement::Coordinator)
+            .into_iter()
+            .map(smaller)
+            .sum()
+    }
+
+    /// Kills the tuples whose pair has failed.
+    pub(super) fn strike(&self, alive: &mut [bool]) {
         for (alive, pair) in alive.iter_mut().zip(&self.of_tuple) {
             *alive &= self.verdicts[*pair as usize] != Verdict::Known(false);
+        }
+    }
+
+    /// Drops the pairs that no living tuple has.
+    pub(super) fn prune(&mut self, alive: &[bool]) {
+        let mut is_needed = vec![false; self.pairs.len()];
+        for (alive, pair) in alive.iter().zip(&self.of_tuple) {
             is_needed[*pair as usize] |= *alive;
         }
-        is_needed
-            .iter()
-            .positions(|is_needed| !is_needed)
-            .for_each(|pair| self.verdicts[pair] = Verdict::Known(false));
+        for pair in is_needed.iter().positions(|is_needed| !is_needed) {
+            self.verdicts[pair] = Verdict::Known(false);
+        }
     }
 }

@@ -27,6 +27,7 @@ use super::body::{Body, Edge};
 use super::estimate::{EdgeEstimate, Estimates, Observed};
 use super::graph::{Graph, Source};
 use super::set::Set;
+use super::travel::conflict;
 use crate::engine::{RefineWhen, Settings};
 
 /// Past this many leaves the search is greedy.
@@ -335,12 +336,6 @@ impl<'a> Planner<'a> {
             .iter()
             .flat_map(|condition| &condition.edge)
             .flat_map(|edge| &edge.sides);
-        let policies = operands
-            .filter_map(|operand| operand.restriction.explain())
-            .unique()
-            .join(", and ");
-        Error::denied(format!(
-            "no plan keeps within the sites' policies: {policies}"
-        ))
+        conflict(operands.map(|operand| &operand.restriction))
     }
 }
