@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::compute::cast;
 use arrow::datatypes::{Field, Schema};
 use datafusion::logical_expr::ExprSchemable;
@@ -182,8 +182,7 @@ impl Run<'_> {
                 .zip(schema.fields())
                 .map(|(column, field)| cast(column, field.data_type()))
                 .try_collect()?;
-            let options =
-                arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
             let reply = RecordBatch::try_new_with_options(Arc::clone(&schema), columns, &options)?;
             let matches = Tuples::new(
                 [(REPLY, Row::sequence(batch.num_rows()))]

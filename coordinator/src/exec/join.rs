@@ -8,6 +8,7 @@ use arrow::array::{Array, ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Float64Type};
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::HashMap;
+use datafusion::execution::memory_pool::MemoryLimit;
 use geofed_shared::geometry::Bbox;
 use geofed_shared::join::{BoxTree, Spilled, hash_join, rtree_join, slot_index_join};
 use geofed_shared::{Error, Result};
@@ -174,9 +175,7 @@ impl Run<'_> {
     /// What a join's buckets may take before they spill: a part of what the query has left.
     fn join_memory(&self) -> usize {
         match self.execution.pool.memory_limit() {
-            datafusion::execution::memory_pool::MemoryLimit::Finite(limit) => {
-                limit.saturating_sub(self.execution.pool.reserved()) / 8
-            }
+            MemoryLimit::Finite(limit) => limit.saturating_sub(self.execution.pool.reserved()) / 8,
             _ => usize::MAX,
         }
     }

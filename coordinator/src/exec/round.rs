@@ -18,7 +18,7 @@ use crate::plan::estimate::{Grid, Observed};
 use crate::plan::explain::{count, describe};
 use crate::plan::search::{Along, Known, Need, Op, Planner, Step, Task};
 use crate::plan::set::Set;
-use crate::plan::term::Term;
+use crate::plan::term::{Facet, Term};
 use crate::sql::diagnose::recover;
 
 /// Up to this many true boxes stand in for the statistics' grid. More take longer than they help.
@@ -286,7 +286,7 @@ impl Run<'_> {
             (&Op::Probe(_, along), [from]) => {
                 let edge = planner.edge(along.condition).0;
                 let (own, target) = (&edge.sides[along.from], &edge.sides[1 - along.from]);
-                if !rides.contains(&target.facet(crate::plan::term::Facet::Value)) {
+                if !rides.contains(&target.facet(Facet::Value)) {
                     rides.extend(
                         target
                             .box_terms(&self.graph.inputs, self.settings)

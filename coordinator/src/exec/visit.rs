@@ -15,6 +15,7 @@ use super::holdings::{in_branch, oids_in};
 use super::tuples::{Row, Tuples};
 use crate::engine::Technique;
 use crate::plan::body::{Body, Edge, Test};
+use crate::plan::expressions::columns_of;
 use crate::plan::search::Visit;
 
 use crate::plan::term::Term;
@@ -95,7 +96,7 @@ impl Run<'_> {
             let (probes, measured) = (found.column(input), &self.graph.inputs[distance.1]);
             let distances = self
                 .values(
-                    &crate::plan::expressions::columns_of(&measured.schema),
+                    &columns_of(&measured.schema),
                     distance.1,
                     &found.column(distance.1).rows,
                 )

@@ -132,3 +132,13 @@ pub(crate) fn shape(expr: &Expr) -> Option<&[u8]> {
         _ => None,
     }
 }
+
+/// The position of `item` in `list`, at whose end it is put if it is new.
+pub(crate) fn intern<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
+    list.iter()
+        .position(|known| *known == item)
+        .unwrap_or_else(|| {
+            list.push(item);
+            list.len() - 1
+        })
+}

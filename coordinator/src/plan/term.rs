@@ -6,7 +6,7 @@ use datafusion::common::{Column, Result};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use geofed_shared::geometry::BOX;
 
-use super::expressions::{guards, is_spatial_call, is_strict};
+use super::expressions::{guards, intern, is_spatial_call, is_strict};
 use super::graph::{FOUND, Inputs, ROW};
 use crate::engine::{Settings, Technique};
 use crate::sql::functions::SpatialFunction;
@@ -82,13 +82,7 @@ pub(crate) fn split<L: PartialEq>(
     leaf: &impl Fn(&Expr, bool) -> Option<L>,
 ) -> Result<Expr> {
     if let Some(found) = leaf(&expr, guarded) {
-        let position = leaves
-            .iter()
-            .position(|known| *known == found)
-            .unwrap_or_else(|| {
-                leaves.push(found);
-                leaves.len() - 1
-            });
+        let position = intern(leaves, found);
         return Ok(Expr::Column(placeholder(position)));
     }
     let guarded = guarded || guards(&expr);

@@ -2,10 +2,12 @@
 
 use arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{Expr, ExprSchemable, Operator};
 use geofed_shared::geometry::Space;
 use geofed_shared::protocol::{Comparison, Expr as SiteExpr, MAX_DEPTH, Value};
 
+use super::expressions::intern;
 use super::graph::{Branch, Input, Inputs};
 use super::table::RemoteTable;
 use crate::sql::functions::{RelationFunction, SpatialFunction};
@@ -56,8 +58,7 @@ impl Translation<'_> {
             Expr::IsNull(value) => SiteExpr::IsNull(operand(value)?),
             Expr::IsNotNull(value) => negated(SiteExpr::IsNull(operand(value)?), true),
             Expr::BinaryExpr(binary) if matches!(binary.op, Operator::And | Operator::Or) => {
-                let terms =
-                    datafusion::logical_expr::utils::split_binary(expr, binary.op).into_iter();
+                let terms = split_binary(expr, binary.op).into_iter();
                 let terms = terms
                     .map(|term| operand(term).map(|term| *term))
                     .collect::<Option<_>>()?;
@@ -182,13 +183,7 @@ impl Scene<'_> {
             {
                 return None;
             }
-            let position = shipped
-                .iter()
-                .position(|known| known == expr)
-                .unwrap_or_else(|| {
-                    shipped.push(expr.clone());
-                    shipped.len() - 1
-                });
+            let position = intern(shipped, expr.clone());
             Some(SiteExpr::column(0, Self::probe_name(position)))
         };
         Translation {

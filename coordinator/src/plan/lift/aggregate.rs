@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::{Column, DFSchema, Result};
 use datafusion::functions_aggregate::expr_fn::{max, min, sum};
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, cast, col, lit, when};
@@ -66,7 +66,7 @@ pub(super) fn in_two_stages(
                 }
                 .alias(&name),
             );
-            col(datafusion::common::Column::new_unqualified(name))
+            col(Column::new_unqualified(name))
         };
         let totals = partials
             .iter()

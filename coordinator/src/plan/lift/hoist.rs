@@ -9,7 +9,9 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection};
 use itertools::Itertools;
 
-use crate::plan::expressions::{columns_of, guards, has_subquery, is_spatial_call, project_as};
+use crate::plan::expressions::{
+    columns_of, guards, has_subquery, intern, is_spatial_call, project_as,
+};
 
 pub(crate) fn hoist_spatial_calls(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut count = 0;
@@ -70,16 +72,8 @@ fn take_calls(expr: Expr, first: usize, calls: &mut Vec<Expr>) -> Result<Expr> {
         && !has_subquery(&expr)
         && !expr.is_volatile()
     {
-        let position = calls
-            .iter()
-            .position(|known| *known == expr)
-            .unwrap_or_else(|| {
-                calls.push(expr);
-                calls.len() - 1
-            });
-        Ok(Expr::Column(Column::new_unqualified(name(
-            first + position,
-        ))))
+        let number = first + intern(calls, expr);
+        Ok(Expr::Column(Column::new_unqualified(name(number))))
     } else if guards(&expr) {
         Ok(expr)
     } else {

@@ -1,7 +1,7 @@
 //! A UNION ALL of filtered tables is one input with a branch for each, so that filters and probes
 //! reach them all.
 
-use datafusion::common::DFSchema;
+use datafusion::common::{Column, DFSchema};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableSource};
 
@@ -15,10 +15,11 @@ use crate::plan::table::RemoteTable;
 pub(super) fn branches(plan: &LogicalPlan, settings: &Settings) -> Option<Vec<Branch>> {
     if let Some(table) = RemoteTable::scanned_by(plan) {
         let schema = DFSchema::try_from(table.schema()).ok()?;
-        let columns =
-            plan.schema().fields().iter().map(|field| {
-                Expr::Column(datafusion::common::Column::new_unqualified(field.name()))
-            });
+        let columns = plan
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| Expr::Column(Column::new_unqualified(field.name())));
         return Some(vec![Branch {
             table: table.clone(),
             schema,

@@ -5,6 +5,7 @@ use geofed_shared::relation::{MatrixSet, Predicate};
 use itertools::Itertools;
 
 use super::Vocabulary;
+use super::vocabulary::Entry;
 
 /// More patterns than this are counted, not shown.
 const PATTERNS_SHOWN: usize = 6;
@@ -49,7 +50,7 @@ impl Vocabulary {
             })
             .collect_vec();
         let is_alias = |entry: usize| above[entry].iter().any(|other| implies(*other, entry));
-        let list = |(number, entry): (usize, &super::vocabulary::Entry)| {
+        let list = |(number, entry): (usize, &Entry)| {
             let declared = entry
                 .config
                 .as_ref()

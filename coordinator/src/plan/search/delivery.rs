@@ -11,7 +11,7 @@ use super::{Planner, Visit};
 use crate::engine::Technique;
 use crate::plan::body::Test;
 use crate::plan::demand::{Fold, Partial};
-use crate::plan::expressions::{guards, is_strict};
+use crate::plan::expressions::{guards, intern, is_strict};
 use crate::plan::graph::{FOUND, Kind};
 use crate::plan::set::Set;
 use crate::plan::term::is_summary;
@@ -220,14 +220,7 @@ impl Splitter<'_> {
                 return Some(split.ok().filter(|_| !failed)?.data);
             }
         };
-        let position = self
-            .columns
-            .iter()
-            .position(|known| *known == column)
-            .unwrap_or_else(|| {
-                self.columns.push(column);
-                self.columns.len() - 1
-            });
+        let position = intern(&mut self.columns, column);
         Some(Expr::Column(reply_column(self.offset + position)))
     }
 }
