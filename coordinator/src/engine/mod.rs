@@ -32,6 +32,7 @@ pub(crate) use self::settings::{
 use crate::catalog::Catalog;
 use crate::config::{Config, Limits, RelationConfig};
 use crate::exec::Sites;
+use crate::plan::lift::push_down_filter;
 use crate::plan::reason::Vocabulary;
 use crate::site::{Caller, SiteName};
 use crate::sql::diagnose::locate;
@@ -115,6 +116,10 @@ impl Engine {
         let state = session_state();
         let mut rules = Optimizer::new().rules;
         rules.retain(|rule| !UNWANTED_RULES.contains(&rule.name()));
+        let ours = push_down_filter();
+        for rule in rules.iter_mut().filter(|rule| rule.name() == ours.name()) {
+            *rule = Arc::clone(&ours);
+        }
         let vocabulary = vocabulary(&state, &config.relations, &config.limits)?;
         Ok(Self(Arc::new(Parts {
             catalog,

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, Result, ScalarValue};
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator, Projection};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Operator, Projection};
 
 use crate::sql::functions::{RelationFunction, SpatialFunction};
 
@@ -36,6 +37,17 @@ pub(crate) fn is_spatial_call(expr: &Expr) -> bool {
 /// Whether some of its operands are evaluated only for some rows, and so may fail for the others.
 pub(crate) fn guards(expr: &Expr) -> bool {
     expr.short_circuits()
+}
+
+/// The rows of `plan` that meet all `conditions`.
+pub(crate) fn filtered(plan: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
+    match conjunction(conditions) {
+        Some(condition) => Ok(LogicalPlan::Filter(Filter::try_new(
+            condition,
+            Arc::new(plan),
+        )?)),
+        None => Ok(plan),
+    }
 }
 
 /// Projects `exprs` under the names of `schema`.

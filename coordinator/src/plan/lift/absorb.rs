@@ -8,6 +8,7 @@ use itertools::Itertools;
 
 use super::phases::Draft;
 use super::union::branches;
+use super::volatile::varies;
 use crate::engine::Settings;
 use crate::plan::expressions::{any, has_subquery, is_spatial_call, is_strict, substitute};
 use crate::plan::graph::{FOUND, Inputs, Kind, ROW, Source};
@@ -44,10 +45,9 @@ pub(super) fn is_region(plan: &LogicalPlan, settings: &Settings) -> bool {
 
 /// Whether a node's expressions give the same value wherever and however often they are evaluated.
 pub(super) fn is_inlined(plan: &LogicalPlan) -> bool {
-    let varies = |expr: &Expr| expr.is_volatile_node() && Marker::RowId.arguments(expr).is_none();
     plan.expressions()
         .iter()
-        .all(|expr| !has_subquery(expr) && !expr.contains_outer() && !any(expr, varies))
+        .all(|expr| !has_subquery(expr) && !expr.contains_outer() && !varies(expr))
 }
 
 pub(super) struct Absorber<'a> {

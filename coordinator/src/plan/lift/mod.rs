@@ -17,6 +17,7 @@ mod hoist;
 mod not_in;
 mod phases;
 mod union;
+mod volatile;
 
 use std::sync::Arc;
 
@@ -31,6 +32,8 @@ use itertools::Itertools;
 use self::absorb::{Absorber, is_region};
 pub(crate) use self::hoist::hoist_spatial_calls;
 pub(crate) use self::not_in::spell_out_not_in;
+pub(crate) use self::volatile::push_down_filter;
+use self::volatile::{set_apart, varies};
 use super::demand::{Demand, Partial};
 use super::expressions::{columns_of, substitute};
 use super::graph::{Graph, Inputs};
@@ -50,6 +53,7 @@ pub(crate) fn lift(plan: LogicalPlan, settings: &Settings) -> Result<LogicalPlan
     let plan = plan
         .map_subqueries(|subquery| lift(subquery, settings).map(Transformed::yes))?
         .data;
+    let plan = set_apart(&plan, varies)?.unwrap_or(plan);
     if is_region(&plan, settings) {
         return whole(&plan, None);
     }

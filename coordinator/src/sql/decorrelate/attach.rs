@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
 use itertools::Itertools;
 
 use super::flatten::{Flat, Names, flatten, is_correlated, named, rebind};
-use crate::plan::expressions::{columns_of, has_subquery, is_strict, substitute};
+use crate::plan::expressions::{columns_of, filtered, has_subquery, is_strict, substitute};
 use crate::sql::functions::SpatialFunction;
 use crate::sql::markers::Marker;
 
@@ -188,7 +188,7 @@ impl Lateral<'_> {
             mut plan, columns, ..
         } = joined;
         if !self.keeps {
-            plan = super::filtered(plan, vec![met])?;
+            plan = filtered(plan, vec![met])?;
             return Ok(Joined {
                 plan,
                 columns,
@@ -202,7 +202,7 @@ impl Lateral<'_> {
             let any = Expr::from(WindowFunction::new(any.func, any.params.args));
             let (with_any, any) = self.window(plan, any, Vec::new())?;
             let (with_rank, rank) = self.window(with_any, row_number(), Vec::new())?;
-            plan = super::filtered(
+            plan = filtered(
                 with_rank,
                 vec![met.clone().or((!any).and(rank.eq(lit(1_u64))))],
             )?;
@@ -349,7 +349,7 @@ impl Lateral<'_> {
         let plan = extend(join(self.outer.clone(), &flat, self.keeps)?, computed)?;
 
         let (plan, rank) = self.window(plan, row_number(), order)?;
-        let plan = super::filtered(plan, vec![rank.clone().lt_eq(lit(last.max(1) as u64))])?;
+        let plan = filtered(plan, vec![rank.clone().lt_eq(lit(last.max(1) as u64))])?;
         let joined = Joined {
             plan,
             columns,

@@ -6,7 +6,7 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, col, lit};
 use itertools::Itertools;
 
-use crate::plan::expressions::{columns_of, has_subquery, substitute};
+use crate::plan::expressions::{columns_of, filtered, has_subquery, substitute};
 
 /// `SELECT columns FROM base WHERE conditions`, where only the expressions use the outer row.
 pub(super) struct Flat {
@@ -122,10 +122,10 @@ fn nested(filter: &LogicalPlan, outer: &DFSchema, names: &mut Names) -> Result<O
         .into_iter()
         .flat_map(split_conjunction_owned);
     let (below, above): (Vec<_>, Vec<_>) = conditions.partition(has_subquery);
-    let base = super::filtered(filter.inputs()[0].clone(), below)?;
+    let base = filtered(filter.inputs()[0].clone(), below)?;
     match is_correlated(&base) {
         true => Ok(None),
-        false => flatten(&super::filtered(base, above)?, outer, names),
+        false => flatten(&filtered(base, above)?, outer, names),
     }
 }
 

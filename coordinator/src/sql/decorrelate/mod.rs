@@ -29,7 +29,7 @@ use datafusion::logical_expr::{
 };
 
 use self::attach::{Attacher, Use};
-use crate::plan::expressions::{columns_of, has_subquery, project_as};
+use crate::plan::expressions::{columns_of, filtered, has_subquery, project_as};
 use crate::plan::travel::Restriction;
 
 pub(super) fn decorrelate(plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -91,16 +91,6 @@ fn filter_before_lateral(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> 
         ..join.clone()
     });
     Ok(Transformed::yes(filtered(join, above)?))
-}
-
-fn filtered(plan: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
-    match conjunction(conditions) {
-        Some(condition) => Ok(LogicalPlan::Filter(Filter::try_new(
-            condition,
-            Arc::new(plan),
-        )?)),
-        None => Ok(plan),
-    }
 }
 
 fn lateral(join: Join, attacher: &mut Attacher) -> Result<Transformed<LogicalPlan>> {
