@@ -82,3 +82,30 @@ async fn the_spatial_index_finds_points_in_a_window_of_any_size() {
     );
     assert_eq!(federation.client().value(join).await, "109");
 }
+
+#[tokio::test]
+async fn a_value_longer_than_the_largest_packet_is_read_and_compared() {
+    let store = Store::mariadb().await;
+    // Each letter takes one byte as it is stored, and two in UTF-8.
+    store
+        .execute(
+            "CREATE TABLE v (id int PRIMARY KEY, t longtext CHARACTER SET latin1);
+         INSERT INTO v VALUES (1, 'a'), (2, REPEAT(_latin1 x'e9', @@max_allowed_packet DIV 2 + 1))",
+        )
+        .await;
+    let federation = store.serve();
+    let client = federation.client();
+    for condition in [
+        "t > 'a'",
+        "t <> 'a'",
+        "t NOT IN ('a', 'b', 'c', 'd')",
+        "t NOT LIKE 'a%'",
+    ] {
+        let sql = format!("SELECT id FROM s.v WHERE {condition}");
+        assert_eq!(ask(&client, &sql).await, ["2"], "{condition}");
+    }
+    assert_eq!(
+        ask(&client, "SELECT length(t) FROM s.v WHERE id = 2").await,
+        store.texts("SELECT @@max_allowed_packet DIV 2 + 1").await
+    );
+}

@@ -72,7 +72,8 @@ impl ColumnType<'_> {
             ..Form::new(sql, Fit::Wider)
         };
         Operand {
-            order: Some(Form::exact(format!("CAST({unicode} AS BINARY)"))),
+            // A cast would turn a value longer than `max_allowed_packet` into NULL, and lose its row.
+            order: Some(Form::exact(format!("CONVERT({unicode} USING binary)"))),
             equal: (self.indexed && ["char", "varchar"].contains(&self.name)).then_some(collated),
             like: Some(Form::exact(format!("{unicode} COLLATE utf8mb4_bin"))),
             ..Operand::opaque(sql)
