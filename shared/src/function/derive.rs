@@ -20,11 +20,15 @@ pub(super) fn functions() -> Vec<Function> {
     let function = |name, parameters, body| Function::new(name, parameters, PLANAR, body);
     vec![
         function("st_centroid", &[PLANAR], |row| {
-            point(row, operation::centroid(&row.geometry(0)?.root))
+            point(
+                row,
+                in_box(row, operation::centroid(&row.geometry(0)?.root))?,
+            )
         }),
         function("st_pointonsurface", &[PLANAR], |row| {
             let Geometry { root, axes, srid } = row.geometry(0)?;
-            let point = Part::Point(operation::point_on_surface(&root).map(Into::into));
+            let point = in_box(row, operation::point_on_surface(&root))?;
+            let point = Part::Point(point.map(Into::into));
             Ok(match axes.z && root.dimension() != Dimension::Area {
                 true => with_elevation(point, srid, &[row.bytes(0)])?,
                 false => Geometry::flat(point, srid),
@@ -86,6 +90,12 @@ pub(super) fn functions() -> Vec<Function> {
 fn point(row: &Row, point: Option<Coord>) -> Result<Value> {
     let part = Part::Point(point.map(Into::into));
     Ok(Geometry::flat(part, ewkb::srid(row.bytes(0))?).into())
+}
+
+/// The centre of an invalid polygon can lie anywhere, but sites search for it by the polygon's box.
+fn in_box(row: &Row, point: Option<Coord>) -> Result<Option<Coord>> {
+    let bbox = ewkb::bbox(row.bytes(0), Space::Plane)?;
+    Ok(point.map(|point| bbox.clamp(point)))
 }
 
 fn overlay(row: &mut Row, overlay: Overlay) -> Result<Value> {

@@ -72,6 +72,15 @@ impl Bbox {
         self.contains(&Self::point(point.x, point.y))
     }
 
+    /// Its point that is nearest to `point`.
+    #[inline]
+    pub(crate) fn clamp(&self, point: Coord) -> Coord {
+        Coord {
+            x: point.x.max(self.min_x).min(self.max_x),
+            y: point.y.max(self.min_y).min(self.max_y),
+        }
+    }
+
     #[inline]
     #[must_use]
     pub fn union(&self, other: &Self) -> Self {

@@ -104,7 +104,7 @@ impl Segment {
             turn(b.from, b.to, a.to).abs(),
         );
         let point = a.from + (a.to - a.from) * before / (before + after);
-        clamp(point, &a.bbox().intersection(&b.bbox()))
+        a.bbox().intersection(&b.bbox()).clamp(point)
     }
 
     /// The point of the segment that is nearest to `point`.
@@ -123,14 +123,6 @@ impl Segment {
     /// The point that far along, which rounding never takes out of the segment's box.
     #[inline]
     pub(crate) fn at(self, share: f64) -> Coord {
-        clamp(self.from + (self.to - self.from) * share, &self.bbox())
-    }
-}
-
-#[inline]
-fn clamp(point: Coord, bbox: &Bbox) -> Coord {
-    Coord {
-        x: point.x.max(bbox.min_x).min(bbox.max_x),
-        y: point.y.max(bbox.min_y).min(bbox.max_y),
+        self.bbox().clamp(self.from + (self.to - self.from) * share)
     }
 }

@@ -112,6 +112,10 @@ impl Pen {
     /// Draws what is kept as the first operand, and what is cut out of it as the second.
     fn draw(&self, paths: &Paths, grows: bool, linework: &mut Linework) -> Result<()> {
         let mut region = region_of(paths);
+        // Sites search for a buffer by the shape's box, which a stray hole is no part of.
+        if paths.strays {
+            region.retain(|ring| ring.iter().all(|&vertex| paths.bbox.holds(vertex)));
+        }
         let mut bands: Vec<Region> = vec![];
         if self.radius == 0.0 {
             linework.add_region(&region, 0);

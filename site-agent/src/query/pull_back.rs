@@ -10,17 +10,12 @@ use itertools::Itertools;
 
 use crate::evaluate::Scope;
 
-/// Functions whose result, in the plane, lies in the box of their first argument.
+/// Functions whose result, in the plane, lies in the box of their first argument. A boundary, a hull
+/// or an overlay need not: a hole of an invalid polygon can stray out of that box.
 const INSIDE_THE_BOX: &[&str] = &[
-    "st_boundary",
     "st_centroid",
-    "st_closestpoint",
-    "st_convexhull",
-    "st_difference",
     "st_envelope",
     "st_geometryn",
-    "st_intersection",
-    "st_makevalid",
     "st_pointonsurface",
     "st_simplify",
 ];

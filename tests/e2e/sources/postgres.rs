@@ -165,6 +165,36 @@ async fn invalid_polygons_answer_point_and_intersection_tests_as_in_postgis() {
 }
 
 #[tokio::test]
+async fn the_index_loses_no_shape_that_is_computed_from_an_invalid_polygon() {
+    let store = Store::postgis().await;
+    store.execute(
+        "CREATE TABLE faulty (id serial, geom geometry(Polygon, 4326)); CREATE INDEX ON faulty USING gist (geom);
+         INSERT INTO faulty (geom) VALUES
+           ('POLYGON((0 0,10 10,10 0,0 9,0 0))'), ('POLYGON((0 0,4 0,4 4,0 4,0 0),(20 0,30 0,30 4,20 4,20 0))')",
+    ).await;
+    let federation = store.serve();
+    let client = federation.client();
+    let window = "ST_MakeEnvelope(15, -50, 50, 50, 4326)";
+    for (shape, expected) in [
+        ("ST_Centroid(geom)", &[][..]),
+        ("ST_PointOnSurface(geom)", &[]),
+        ("ST_Buffer(geom, 3)", &[]),
+        ("ST_Boundary(geom)", &["2"]),
+        ("ST_ConvexHull(geom)", &["2"]),
+        ("ST_MakeValid(geom)", &["2"]),
+    ] {
+        // No index can answer the second.
+        for condition in [
+            format!("ST_Intersects({shape}, {window})"),
+            format!("ST_XMax({shape}) >= 15"),
+        ] {
+            let sql = format!("SELECT id FROM s.faulty WHERE {condition}");
+            assert_eq!(ask(&client, &sql).await, expected, "{condition}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn row_security_column_grants_and_inheritance_are_honoured() {
     let store = Store::postgis().await;
     let role = format!("clerk_{}", store.database().name);
