@@ -60,11 +60,7 @@ impl Config {
         {
             *file = folder.join(&file);
         }
-        if let Some(file) = config
-            .source
-            .as_mut()
-            .filter(|source| !source.contains("://"))
-        {
+        if let Some(file) = config.source.as_mut().filter(|source| is_path(source)) {
             *file = folder.join(&file).to_string_lossy().into_owned();
         }
         let problem = match &config {
@@ -88,12 +84,44 @@ impl Config {
 
     /// The database's URL, or the file's path.
     pub fn location(&self) -> Result<String> {
-        match (&self.source_file, &self.source) {
-            (Some(file), _) => Ok(read_text(file)?.trim().to_owned()),
-            (None, Some(source)) => Ok(source.clone()),
-            (None, None) => Err(Error::invalid(
+        let location = match &self.source_file {
+            Some(file) => read_text(file)?.trim().to_owned(),
+            None => self.source.clone().unwrap_or_default(),
+        };
+        match &self.source_file {
+            _ if !location.is_empty() => Ok(location),
+            Some(file) => Err(Error::invalid("it holds no source").context(file.display())),
+            None => Err(Error::invalid(
                 "there is no source: pass --source with a database's URL or a file's path",
             )),
+        }
+    }
+}
+
+fn is_path(source: &str) -> bool {
+    !(source.is_empty() || source.contains("://") || source.starts_with("file:"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_starts_at_the_folder_and_a_url_stays_as_it_is() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("agent.toml");
+        std::fs::write(folder.path().join("blank"), "\n").unwrap();
+        let location = |line: &str| {
+            std::fs::write(&file, format!("version = 1\n{line}")).unwrap();
+            Config::read(&file).unwrap().location()
+        };
+        let path = location("source = 'a.gpkg'").unwrap();
+        assert_eq!(Path::new(&path), folder.path().join("a.gpkg"));
+        for url in ["file:/data/a.gpkg?immutable=1", "mysql://host/a"] {
+            assert_eq!(location(&format!("source = '{url}'")).unwrap(), url);
+        }
+        for line in ["", "source = ''", "source_file = 'blank'"] {
+            assert!(location(line).unwrap_err().message.contains("no source"));
         }
     }
 }

@@ -28,7 +28,7 @@ struct Arguments {
     source: Option<String>,
 
     /// Read the source from this file, which keeps its password off the command line
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE", conflicts_with = "source")]
     source_file: Option<PathBuf>,
 
     /// A TOML file of limits and table definitions. Flags override it

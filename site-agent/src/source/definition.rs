@@ -69,7 +69,14 @@ pub(crate) fn catalog(
     let names: Vec<_> = names.iter().map(ToString::to_string).collect();
     for name in config.names().filter(|name| !used.contains(name)) {
         let hint = suggestion(name, names.iter().map(String::as_str));
-        unreadable.push((TableName::bare(name), format!("the config names it, but the database has no such table that the agent may read{hint}")));
+        let table = match (name.split_once('.'), &default_schema) {
+            (Some((schema, table)), Some(default)) => TableName {
+                schema: (schema != default).then(|| schema.into()),
+                name: table.into(),
+            },
+            _ => TableName::bare(name),
+        };
+        unreadable.push((table, format!("the config names it, but the database has no such table that the agent may read{hint}")));
     }
 
     let mut tables = Vec::new();

@@ -1,7 +1,7 @@
 //! The agent's config file, as editors save it.
 
-use super::ask;
 use super::store::Store;
+use super::{ask, assert_fails};
 use crate::processes::{Federation, Process, run};
 
 const CONFIG: &str =
@@ -65,4 +65,27 @@ fn a_mistake_is_refused_with_its_line() {
         .failure();
         assert!(words.iter().all(|word| message.contains(word)), "{message}");
     }
+}
+
+#[test]
+fn two_sources_are_refused() {
+    let message = run(
+        "geofed-agent",
+        &["--source", "a.db", "--source-file", "b"],
+        b"",
+    )
+    .failure();
+    assert!(message.contains("cannot be used with"), "{message}");
+}
+
+#[tokio::test]
+async fn a_table_that_the_database_lacks_is_explained_under_its_schema() {
+    let store = Store::postgres("").await;
+    store.configure("tables.'survey.plots'.key = ['id']");
+    assert_fails(
+        &store.serve().client(),
+        "SELECT * FROM s.survey.plots",
+        &["the config names it"],
+    )
+    .await;
 }
