@@ -61,8 +61,9 @@ impl Secrets {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         authority.distinguished_name.push(DnType::CommonName, name);
-        let authority =
-            CertifiedIssuer::self_signed(authority, KeyPair::generate().unwrap()).unwrap();
+        let key = KeyPair::generate().unwrap();
+        self.write(&format!("{name}.key"), &key.serialize_pem());
+        let authority = CertifiedIssuer::self_signed(authority, key).unwrap();
         self.write(&format!("{name}.pem"), &authority.pem());
         for (name, year) in certificates {
             let (mut wanted, key) = (
@@ -294,8 +295,8 @@ async fn renewed_tokens_and_certificates_hold_without_a_restart() {
 #[test]
 fn check_says_what_stands_between_a_coordinator_and_an_agent() {
     let secrets = Secrets::new();
-    let [good, expired, untrusted] =
-        ["server", "expired", "stranger"].map(|certificate| secrets.agent(certificate));
+    let [good, expired, untrusted, authority] = ["server", "expired", "stranger", "authority"]
+        .map(|certificate| secrets.agent(certificate));
     let plain = Process::agent(&REGION.source("council"), &[]);
     let sites = [
         (
@@ -324,6 +325,7 @@ fn check_says_what_stands_between_a_coordinator_and_an_agent() {
             "ann",
             "does not speak TLS",
         ),
+        ("g", authority.url.clone(), "ann", "CA:FALSE"),
     ];
     let tables = sites.iter().map(|(site, url, token, _)| {
         format!("[sites.{site}]\nurl = '{url}'\ntls_ca = 'authority.pem'\ntoken_file = '{token}.token'\n")

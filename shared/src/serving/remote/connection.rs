@@ -138,7 +138,11 @@ impl Endpoint {
         let (at, cause) = (&self.authority, causes.last().map_or("", String::as_str));
         let mentions = |words| causes.iter().any(|cause| cause.contains(words));
         let untrusted = |message: String| Error::new(ErrorKind::Unauthenticated, message);
-        if mentions("invalid peer certificate") {
+        if mentions("CaUsedAsEndEntity") {
+            untrusted(format!(
+                "TLS: {at} shows an authority's certificate; its own must be made with CA:FALSE"
+            ))
+        } else if mentions("invalid peer certificate") {
             untrusted(format!(
                 "TLS: the certificate of {at} is not trusted: {cause}"
             ))
