@@ -186,6 +186,22 @@ async fn a_file_can_be_written_and_replaced_between_queries() {
     );
 }
 
+#[tokio::test]
+async fn a_file_whose_log_cannot_be_written_is_served_only_as_immutable() {
+    let store = Store::file("a.db");
+    store
+        .execute("PRAGMA journal_mode = WAL; CREATE TABLE v (n integer); INSERT INTO v VALUES (7)")
+        .await;
+    // A folder in the log's place stops root too, which no permission would.
+    std::fs::create_dir(store.source() + "-wal").unwrap();
+    std::fs::write(store.source() + "-wal/entry", "").unwrap();
+    let message = store.index(&["v"]).failure();
+    assert!(message.contains("file:PATH?immutable=1"), "{message}");
+
+    let federation = Federation::start(&[("s", &format!("file:{}?immutable=1", store.source()))]);
+    assert_eq!(federation.client().value("SELECT n FROM s.v").await, "7");
+}
+
 #[test]
 fn what_is_no_database_is_refused_and_left_alone() {
     let folder = tempfile::tempdir().unwrap();

@@ -195,6 +195,21 @@ async fn the_index_loses_no_shape_that_is_computed_from_an_invalid_polygon() {
 }
 
 #[tokio::test]
+async fn statements_are_not_compiled_whatever_the_database_sets() {
+    let store = Store::postgres("").await;
+    store
+        .execute(
+            "CREATE VIEW v AS SELECT current_setting('jit') AS jit;
+         DO $$ BEGIN EXECUTE format('ALTER DATABASE %I SET jit = on', current_database()); END $$",
+        )
+        .await;
+    assert_eq!(
+        store.serve().client().value("SELECT jit FROM s.v").await,
+        "off"
+    );
+}
+
+#[tokio::test]
 async fn row_security_column_grants_and_inheritance_are_honoured() {
     let store = Store::postgis().await;
     let role = format!("clerk_{}", store.database().name);
