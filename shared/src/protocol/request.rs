@@ -189,7 +189,6 @@ impl Aggregate {
 pub struct Summary {
     pub capped: bool,
     pub rows_read: u64,
-    pub shapes_read: u64,
     pub exact_tests: u64,
     /// The SQL that ran, if the opening asked for it.
     pub statements: Vec<String>,

@@ -70,7 +70,6 @@ impl Context {
 pub(crate) struct Tally {
     capped: AtomicBool,
     rows_read: AtomicU64,
-    shapes_read: AtomicU64,
     exact_tests: AtomicU64,
 }
 
@@ -79,7 +78,6 @@ impl Tally {
         Summary {
             capped: self.capped.load(Relaxed),
             rows_read: self.rows_read.load(Relaxed),
-            shapes_read: self.shapes_read.load(Relaxed),
             exact_tests: self.exact_tests.load(Relaxed),
             statements: Vec::new(),
         }

@@ -6,7 +6,7 @@ use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::UInt64Type;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use futures::{FutureExt, TryFutureExt, future};
-use geofed_shared::geometry::{Space, boxes_from_array};
+use geofed_shared::geometry::boxes_from_array;
 use geofed_shared::protocol::{Column, Expr, Oid};
 use geofed_shared::{Error, Result};
 use parking_lot::Mutex;
@@ -260,16 +260,6 @@ impl Pass {
     }
 
     fn block(&self, batch: &RecordBatch, wanted: &[Wanted]) -> Block {
-        let shapes = batch
-            .columns()
-            .iter()
-            .filter(|column| Space::of(column.data_type()).is_some());
-        count(
-            &self.context.tally.shapes_read,
-            shapes
-                .map(|column| column.len() - column.null_count())
-                .sum(),
-        );
         count(&self.context.tally.rows_read, batch.num_rows());
         Block {
             len: batch.num_rows(),

@@ -144,7 +144,6 @@ impl Call {
         let mut state = session.0.exchange.0.lock();
         state.last_id = state.last_id.wrapping_add(1);
         let id = state.last_id;
-        state.traffic.requests += 1;
         state.traffic.round_trips += u64::from(state.open.is_empty());
         state.open.insert(
             id,

@@ -30,7 +30,6 @@ const CLOSING_TIME: Duration = Duration::from_secs(1);
 /// What a session has cost so far. Bytes are those of gRPC messages, without HTTP/2's framing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
-    pub requests: u64,
     /// Requests sent while none was outstanding.
     pub round_trips: u64,
     pub rows: u64,

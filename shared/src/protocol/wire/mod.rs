@@ -115,7 +115,6 @@ impl From<Summary> for v1::Summary {
         Self {
             capped: summary.capped,
             rows_read: summary.rows_read,
-            shapes_read: summary.shapes_read,
             exact_tests: summary.exact_tests,
             statements: summary.statements,
         }
@@ -127,7 +126,6 @@ impl From<v1::Summary> for Summary {
         Self {
             capped: summary.capped,
             rows_read: summary.rows_read,
-            shapes_read: summary.shapes_read,
             exact_tests: summary.exact_tests,
             statements: summary.statements,
         }
