@@ -57,17 +57,9 @@ pub(crate) struct Visible<'a> {
 impl Visible<'_> {
     /// Each table that shows, as a view or as the reason why it cannot be served.
     pub(crate) fn tables(&self) -> impl Iterator<Item = (&TableName, Result<View, String>)> {
-        self.names()
+        self.catalog
+            .names()
             .filter_map(|name| Some((name, self.table(name)?)))
-    }
-
-    fn names(&self) -> impl Iterator<Item = &TableName> {
-        let readable = self
-            .catalog
-            .tables
-            .iter()
-            .map(|definition| &definition.table.name);
-        readable.chain(self.catalog.unreadable.iter().map(|(name, _)| name))
     }
 
     fn table(&self, name: &TableName) -> Option<Result<View, String>> {
@@ -108,6 +100,7 @@ impl Visible<'_> {
             ))),
             None => {
                 let shown = self
+                    .catalog
                     .names()
                     .filter(|name| self.rule.shows(name, self.catalog).is_some());
                 let shown: Vec<_> = shown.map(ToString::to_string).collect();

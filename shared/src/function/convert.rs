@@ -70,12 +70,7 @@ pub(super) fn parse_any(text: &str) -> Result<Geometry> {
     match text.trim_start().as_bytes() {
         [b'{', ..] => geojson::parse(text, Srid::UNKNOWN),
         [b'0', ..] => {
-            let digit = |byte: u8| char::from(byte).to_digit(16);
-            let bytes = text.trim().as_bytes().chunks(2).map(|pair| match *pair {
-                [high, low] => Some((digit(high)? * 16 + digit(low)?) as u8),
-                _ => None,
-            });
-            let bytes: Option<Vec<u8>> = bytes.collect();
+            let bytes = ewkb::from_hex(text.trim().as_bytes());
             Geometry::read(&bytes.ok_or_else(|| Error::invalid("bad hexadecimal WKB"))?)
         }
         _ => wkt::parse(text, Srid::UNKNOWN),

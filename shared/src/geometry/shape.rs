@@ -41,16 +41,6 @@ impl Shape {
         }
     }
 
-    /// A point from finite coordinates.
-    #[inline]
-    pub fn point(x: f64, y: f64, srid: Srid, space: Space) -> Self {
-        Self {
-            srid,
-            space,
-            body: Body::Point(Coord { x, y }),
-        }
-    }
-
     fn read_paths(ewkb: &[u8], space: Space) -> Result<Self> {
         if ewkb.len() > u32::MAX as usize {
             return Err(Error::limit("a shape is larger than 4 GB"));

@@ -43,6 +43,13 @@ impl TableName {
         let name = name.into();
         Self { schema: None, name }
     }
+
+    /// The ways in which a config file or a flag may name it, the fullest first.
+    pub fn spellings(&self, default_schema: Option<&str>) -> impl Iterator<Item = String> + use<> {
+        let schema = self.schema.as_deref().or(default_schema);
+        let qualified = schema.map(|schema| format!("{schema}.{}", self.name));
+        qualified.into_iter().chain([self.to_string()])
+    }
 }
 
 impl fmt::Display for TableName {

@@ -18,7 +18,9 @@ impl MatrixSet {
     }
 
     /// The matrices that match any of the patterns.
-    pub fn from_patterns(patterns: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+    pub(crate) fn from_patterns(
+        patterns: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self> {
         let add = |all, text: &str| Ok(all | matching(&parse(text)?));
         let members: Result<_> = patterns
             .into_iter()

@@ -90,7 +90,7 @@ impl MatrixSet {
         *self.members() == Members::NONE
     }
 
-    pub fn is_all(&self) -> bool {
+    pub(super) fn is_all(&self) -> bool {
         *self.members() == POSSIBLE.all
     }
 

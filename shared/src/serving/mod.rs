@@ -27,7 +27,7 @@ pub use reload::Reloading;
 pub use remote::{Credentials, Remote};
 pub use server::{Server, Services, termination};
 pub use text::{nearest, printable, suggestion, without_passwords};
-pub use tls::crypto_provider;
+pub use tls::{certificates, crypto_provider, private_key};
 pub use tokens::Presented;
 
 /// The bytes that a stream may have in flight: 1 Gbit/s at a round trip of 130 ms. It is also what

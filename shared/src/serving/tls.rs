@@ -116,7 +116,7 @@ fn mismatch(cause: rustls::Error) -> Error {
     ))
 }
 
-fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
+pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
     found
         .ok()
@@ -125,7 +125,7 @@ fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
 }
 
 /// The parser's own error is dropped, since it can quote the key.
-fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>> {
+pub fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>> {
     PrivateKeyDer::from_pem_slice(pem.as_bytes())
         .map_err(|_| Error::invalid("expected an unencrypted private key in PEM form"))
 }

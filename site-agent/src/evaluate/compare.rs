@@ -69,6 +69,14 @@ pub(crate) fn comparable(array: &dyn Array, common: &DataType) -> Result<ArrayRe
     })))
 }
 
+/// The values, made [`comparable`] among themselves.
+pub(crate) fn ordered(values: &ArrayRef) -> Result<ArrayRef> {
+    comparable(
+        values,
+        &common_type(values.data_type(), values.data_type())?,
+    )
+}
+
 /// Each row as bytes that are equal when the values are.
 pub(crate) fn row_keys(columns: &[ArrayRef]) -> Result<arrow::row::Rows> {
     let fields = columns

@@ -19,7 +19,7 @@ use geofed_shared::protocol::Expr;
 use geofed_shared::{Error, Result};
 use rayon::prelude::*;
 
-pub(crate) use compare::{common_type, comparable, convert, row_keys};
+pub(crate) use compare::{common_type, comparable, convert, ordered, row_keys};
 pub(crate) use rows::{Block, Rows, add_leaves, array_bytes};
 pub(crate) use scope::Scope;
 pub(crate) use shapes::Shapes;

@@ -105,25 +105,16 @@ impl Rule {
 
     /// The entry that shows a table, if one does.
     pub(crate) fn shows(&self, table: &TableName, catalog: &Catalog) -> Option<&TableRule> {
-        let spellings = |table: &TableName| {
-            let schema = table.schema.as_ref().or(catalog.default_schema.as_ref());
-            schema
-                .map(|schema| format!("{schema}.{}", table.name))
-                .into_iter()
-                .chain([table.to_string()])
-        };
+        let spellings = |table: &TableName| table.spellings(catalog.default_schema.as_deref());
         let named = spellings(table).find_map(|name| self.tables.get(&name));
         // A slip in a table's name must not hand that table to the laxer entry for all others.
         let is_slip = |entry: &String| {
-            let mut known = catalog
-                .tables
-                .iter()
-                .map(|table| &table.table.name)
-                .chain(catalog.unreadable.iter().map(|(name, _)| name));
             let resembles = |name: String| nearest(entry, [name.as_str()]).is_some();
             entry != OTHERS
                 && spellings(table).chain([table.name.clone()]).any(resembles)
-                && !known.any(|table| spellings(table).any(|name| name == *entry))
+                && !catalog
+                    .names()
+                    .any(|table| spellings(table).any(|name| name == *entry))
         };
         let entry = named.or_else(|| {
             self.tables

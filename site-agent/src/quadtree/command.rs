@@ -109,9 +109,8 @@ impl IndexCommand {
 
     fn find_table<'a>(&self, catalog: &'a Catalog) -> Result<&'a Arc<Definition>> {
         let is_meant = |name: &TableName| {
-            let schema = name.schema.as_ref().or(catalog.default_schema.as_ref());
-            name.to_string() == self.table
-                || schema.is_some_and(|schema| format!("{schema}.{}", name.name) == self.table)
+            name.spellings(catalog.default_schema.as_deref())
+                .contains(&self.table)
         };
         if let Some((name, reason)) = catalog.unreadable.iter().find(|(name, _)| is_meant(name)) {
             return Err(Error::invalid(format!("table {name}: {reason}")));

@@ -19,10 +19,9 @@ impl TablesConfig {
         table: &TableName,
         default_schema: Option<&str>,
     ) -> Option<(&String, &TableConfig)> {
-        let schema = table.schema.as_deref().or(default_schema);
-        let qualified =
-            schema.and_then(|schema| self.0.get_key_value(&format!("{schema}.{}", table.name)));
-        qualified.or_else(|| self.0.get_key_value(&table.to_string()))
+        table
+            .spellings(default_schema)
+            .find_map(|name| self.0.get_key_value(&name))
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &String> {

@@ -68,6 +68,8 @@ pub(crate) trait Row {
     fn cell(&self, field: usize) -> Cell<'_>;
 }
 
+pub(super) const MICROS_A_DAY: i64 = 86_400_000_000;
+
 /// A value as a database hands it over, which need not be of its column's declared type.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Cell<'a> {

@@ -109,6 +109,14 @@ pub(crate) struct Catalog {
     pub unreadable: Vec<(TableName, String)>,
 }
 
+impl Catalog {
+    /// Of all tables, readable or not.
+    pub(crate) fn names(&self) -> impl Iterator<Item = &TableName> {
+        let readable = self.tables.iter().map(|definition| &definition.table.name);
+        readable.chain(self.unreadable.iter().map(|(name, _)| name))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Gauge {
     /// An estimate, if the database keeps one.

@@ -3,13 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use geofed_shared::serving::{crypto_provider, read_text};
+use geofed_shared::serving::{certificates, crypto_provider, private_key, read_text};
 use geofed_shared::{Error, Result};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 
@@ -58,7 +57,7 @@ impl Tls {
     pub(super) fn authorities(&self) -> Result<Vec<CertificateDer<'static>>> {
         match &self.authority {
             _ if self.mode < TlsMode::VerifyAuthority => Ok(Vec::new()),
-            Some(path) => certificates(path),
+            Some(path) => read_pem(path, certificates),
             None => Ok(rustls_native_certs::load_native_certs().certs),
         }
     }
@@ -77,23 +76,20 @@ impl Tls {
             .map_err(Error::internal)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        let (Some(certificate), Some(path)) = (&self.certificate, &self.key) else {
+        let (Some(certificate), Some(key)) = (&self.certificate, &self.key) else {
             return Ok(builder.with_no_client_auth());
         };
-        let key = PrivateKeyDer::from_pem_slice(read_text(path)?.as_bytes()).map_err(|_| {
-            Error::invalid(format!("{} holds no private key in PEM", path.display()))
-        })?;
         builder
-            .with_client_auth_cert(certificates(certificate)?, key)
+            .with_client_auth_cert(
+                read_pem(certificate, certificates)?,
+                read_pem(key, private_key)?,
+            )
             .map_err(Error::invalid)
     }
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let found: Result<Vec<_>, _> =
-        CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
-    let found = found.ok().filter(|found| !found.is_empty());
-    found.ok_or_else(|| Error::invalid(format!("{} holds no certificate in PEM", path.display())))
+fn read_pem<T>(path: &Path, parse: fn(&str) -> Result<T>) -> Result<T> {
+    parse(&read_text(path)?).map_err(|error| error.context(path.display()))
 }
 
 /// rustls's own checks, as far as the mode asks for them.

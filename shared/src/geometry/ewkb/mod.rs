@@ -78,6 +78,18 @@ pub fn from_wkt(text: &str, default: Srid) -> Result<Vec<u8>> {
     Ok(wkt::parse(text, default)?.to_ewkb())
 }
 
+/// The bytes that hexadecimal digits spell, which are not yet known to be a shape.
+pub fn from_hex(digits: &[u8]) -> Option<Vec<u8>> {
+    let digit = |digit: u8| char::from(digit).to_digit(16);
+    let (pairs, []) = digits.trim_ascii().as_chunks() else {
+        return None;
+    };
+    pairs
+        .iter()
+        .map(|&[high, low]| Some((digit(high)? << 4 | digit(low)?) as u8))
+        .collect()
+}
+
 #[inline]
 pub fn write_point(x: f64, y: f64, srid: Srid, out: &mut Vec<u8>) {
     Header::new(Kind::Point, Axes::XY, srid).write_extended(out);

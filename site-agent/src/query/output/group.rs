@@ -16,7 +16,7 @@ use geofed_shared::protocol::{Aggregate, Expr, Output};
 use geofed_shared::{Error, Result};
 
 use super::batch;
-use crate::evaluate::{Rows, common_type, comparable, convert, evaluate, row_keys};
+use crate::evaluate::{Rows, convert, evaluate, ordered, row_keys};
 
 struct Groups {
     /// A row for each group.
@@ -185,11 +185,4 @@ impl Groups {
         }
         Ok(take(values, &UInt32Array::from(best), None)?)
     }
-}
-
-fn ordered(values: &ArrayRef) -> Result<ArrayRef> {
-    comparable(
-        values,
-        &common_type(values.data_type(), values.data_type())?,
-    )
 }

@@ -17,7 +17,7 @@ use geofed_shared::{Error, Result};
 
 use super::{Context, Tuples};
 use crate::compute;
-use crate::evaluate::{Rows, Scope, array_bytes, common_type, comparable, evaluate, slices};
+use crate::evaluate::{Rows, Scope, array_bytes, evaluate, ordered, slices};
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -152,11 +152,7 @@ fn project(output: &Output, rows: &Rows) -> Result<RecordBatch> {
         .map(|expr| evaluate(expr, rows))
         .collect::<Result<_>>()?;
     for key in &output.order {
-        let values = evaluate(&key.expr, rows)?;
-        columns.push(comparable(
-            &values,
-            &common_type(values.data_type(), values.data_type())?,
-        )?);
+        columns.push(ordered(&evaluate(&key.expr, rows)?)?);
     }
     batch(columns, rows.len())
 }

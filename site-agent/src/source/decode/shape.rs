@@ -66,7 +66,7 @@ impl ShapeDecoder {
             (Encoding::Wkb | Encoding::Wkt, Cell::Text([])) => return Ok(false),
             (Encoding::Wkb, Cell::Bytes(wkb)) => ewkb::normalize(wkb, srid, out)?,
             (Encoding::Wkb, Cell::Text(digits)) => {
-                ewkb::normalize(&from_hex(digits).ok_or_else(no_shape)?, srid, out)?
+                ewkb::normalize(&ewkb::from_hex(digits).ok_or_else(no_shape)?, srid, out)?
             }
             (Encoding::Wkt, text) => {
                 out.extend(ewkb::from_wkt(&text.text().ok_or_else(no_shape)?, srid)?)
@@ -117,17 +117,6 @@ fn point(x: Cell, y: Cell, srid: Srid, out: &mut Vec<u8>) -> Result<bool> {
         }
     }
     Ok(true)
-}
-
-fn from_hex(digits: &[u8]) -> Option<Vec<u8>> {
-    let digit = |digit: u8| char::from(digit).to_digit(16);
-    let (pairs, []) = digits.trim_ascii().as_chunks() else {
-        return None;
-    };
-    pairs
-        .iter()
-        .map(|&[high, low]| Some((digit(high)? << 4 | digit(low)?) as u8))
-        .collect()
 }
 
 /// Decodes straight into the buffers of a geometry array.

@@ -13,11 +13,10 @@ use arrow::datatypes::{DataType, Date32Type, Decimal128Type};
 use chrono::Utc;
 use geofed_shared::{Error, Result};
 
-use crate::source::database::Cell;
+use crate::source::database::{Cell, MICROS_A_DAY};
 
 /// The years that can be printed, about 260,000 either way. PostgreSQL's `infinity` lies outside.
 const DAYS: RangeInclusive<i64> = -95_000_000..=95_000_000;
-const MICROS_A_DAY: i64 = 86_400_000_000;
 
 pub(super) enum ValueBuilder {
     Boolean(BooleanBuilder),

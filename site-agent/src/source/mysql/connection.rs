@@ -13,12 +13,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::{catalog, failure};
 use crate::source::Gauge;
-use crate::source::database::{Cell, Connection, OnRow, Query, Row, cancelled, redefined};
+use crate::source::database::{
+    Cell, Connection, MICROS_A_DAY, OnRow, Query, Row, cancelled, redefined,
+};
 use crate::source::driver::{Driver, PING_TIMEOUT, cancel_until, no_answer};
 use crate::source::relation::{Relation, Relations};
 use crate::source::sql::{Parameter, Statement};
-
-const MICROS_A_DAY: i64 = 86_400_000_000;
 
 pub(super) struct Session {
     /// `None` once the server has stopped answering.

@@ -8,12 +8,12 @@ use geofed_shared::protocol::Value;
 use postgres_protocol::types::{ArrayDimension, array_to_sql};
 use tokio_postgres::types::{FromSql, IsNull, Kind, ToSql, Type, to_sql_checked};
 
-use crate::source::database::{Cell, Row};
+use crate::source::database::{Cell, MICROS_A_DAY, Row};
 use crate::source::sql::{Parameter, Statement};
 
 /// From 1970 to 2000, where PostgreSQL starts counting.
 const EPOCH_DAYS: i64 = 10_957;
-const EPOCH_MICROS: i64 = EPOCH_DAYS * 86_400_000_000;
+const EPOCH_MICROS: i64 = EPOCH_DAYS * MICROS_A_DAY;
 
 type Failure = Box<dyn Error + Send + Sync>;
 

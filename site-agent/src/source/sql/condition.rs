@@ -11,6 +11,7 @@ use geofed_shared::protocol::{Comparison, Expr, Value};
 
 use super::{Fit, Form, Select};
 use crate::source::Definition;
+use crate::source::database::MICROS_A_DAY;
 use crate::source::relation::StoredColumn;
 
 /// SQLite refuses an expression of more than 1,000 levels, and each term of a list is one.
@@ -217,7 +218,7 @@ fn conform(value: Value, column: &DataType) -> Option<Value> {
         (Value::Boolean(_), DataType::Boolean) | (Value::Bytes(_), DataType::Binary) => true,
         (&Value::Date(days), DataType::Date32) => DAYS.contains(&days.into()),
         (&Value::Timestamp { micros, utc }, DataType::Timestamp(_, zone)) => {
-            utc == zone.is_some() && DAYS.contains(&micros.div_euclid(86_400_000_000))
+            utc == zone.is_some() && DAYS.contains(&micros.div_euclid(MICROS_A_DAY))
         }
         _ => false,
     };
