@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use geofed_agent::{Agent, Config, IndexCommand};
 use geofed_shared::serving::{self, Server, logs, printable, without_passwords};
-use geofed_shared::{ErrorKind, Result};
+use geofed_shared::{Error, ErrorKind, Result};
 
 const DEFAULT_PORT: u16 = 7471;
 
@@ -96,7 +96,7 @@ fn serve(arguments: &Arguments) -> Result<()> {
         .enable_all()
         .thread_keep_alive(allocator::SPARE_THREAD_TIME)
         .build()
-        .map_err(geofed_shared::Error::internal)?;
+        .map_err(Error::internal)?;
     runtime.spawn(allocator::release_when_idle());
     let outcome = runtime.block_on(run(arguments));
     // A statement that outlasted the drain must not keep the process alive.

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use geo::Coord;
 
-use super::index::{Node, stop_if};
+use super::index::{FAN, Node, stop_if};
 use super::locate::{Fill, Location};
 use super::segment::{Segment, length, turn};
 use super::shape::{Body, Paths};
@@ -182,7 +182,7 @@ impl Search {
         target: &Bbox,
         mut open: impl FnMut(&mut Self, &Node) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
-        let mut order = [(0.0, 0); super::index::FAN];
+        let mut order = [(0.0, 0); FAN];
         let order = &mut order[..nodes.len()];
         for (at, node) in nodes.iter().enumerate() {
             order[at] = (node.bbox.distance(target), at);

@@ -10,6 +10,7 @@ use super::ewkb::walk::MAX_DEPTH;
 use super::tree::{Axes, Geometry, Kind, Part, Vertex};
 use super::*;
 use crate::ErrorKind;
+use crate::relation::relate;
 
 const ROOM: usize = 1 << 20;
 
@@ -58,7 +59,7 @@ fn exercise(bytes: &[u8]) {
         assert_eq!(ewkb::bbox(bytes, space), Ok(shape.bbox()));
         assert_eq!(shape.distance(&fixed).unwrap().is_none(), shape.is_empty());
         assert!(shape.bbox().contains(&shape.inner_box()));
-        let _refused_or_answered = crate::relation::relate(&shape, &fixed);
+        let _refused_or_answered = relate(&shape, &fixed);
     }
     ewkb::to_wkt(bytes).unwrap();
     serde_json::from_str::<serde_json::Value>(&ewkb::to_geojson(bytes).unwrap()).unwrap();

@@ -5,6 +5,7 @@ use geo::Coord;
 use itertools::Itertools;
 
 use super::*;
+use crate::ErrorKind;
 use crate::geometry::segment::signed_area;
 use crate::geometry::tree::{Kind, Part};
 use crate::geometry::{Bbox, Shape, sample};
@@ -235,5 +236,5 @@ fn a_scribble_is_refused_before_it_fills_the_memory() {
     let mut rng = Rng::with_seed(6);
     let scribble = Part::line(&(0..5000).map(|_| somewhere(&mut rng)).collect_vec());
     let error = union_all([Ok(scribble.shape())].into_iter()).unwrap_err();
-    assert_eq!(error.kind, crate::ErrorKind::LimitExceeded);
+    assert_eq!(error.kind, ErrorKind::LimitExceeded);
 }

@@ -1,5 +1,6 @@
 //! What an index consists of in the database, and the SQL for it that differs between databases.
 
+use geofed_shared::geometry::Space;
 use geofed_shared::protocol::TableName;
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
@@ -134,7 +135,7 @@ impl Watched {
             .chain(&shape.holders)
             .map(|name| relation.column(name))
             .collect::<Result<_>>()?;
-        let space = if shape.space == geofed_shared::geometry::Space::Plane {
+        let space = if shape.space == Space::Plane {
             "plane"
         } else {
             "sphere"

@@ -198,24 +198,6 @@ impl Definition {
     }
 }
 
-impl Relation {
-    fn key_is_required(&self) -> bool {
-        self.key
-            .iter()
-            .all(|name| self.column(name).is_ok_and(|column| !column.nullable))
-    }
-
-    pub(crate) fn column(&self, name: &str) -> Result<&StoredColumn> {
-        self.columns
-            .iter()
-            .find(|column| column.name == name)
-            .ok_or_else(|| {
-                let hint = suggestion(name, self.columns.iter().map(|column| column.name.as_str()));
-                Error::not_found(format!("there is no column {name}{hint}"))
-            })
-    }
-}
-
 impl ShapeDefinition {
     fn new(name: &str, config: &ShapeConfig, relation: &Relation) -> Result<Self> {
         let plain = |encoding, shape_type, srid| StoredShape {

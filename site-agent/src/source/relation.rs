@@ -6,9 +6,11 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use geofed_shared::Result;
+
 use geofed_shared::geometry::{Bbox, Dimension, Srid};
 use geofed_shared::protocol::{Oid, TableName};
+use geofed_shared::serving::suggestion;
+use geofed_shared::{Error, Result};
 
 use super::database::{Connection, Row};
 use super::sql::{Operand, Select};
@@ -34,6 +36,24 @@ pub(crate) struct Relation {
     pub row_id: Option<Arc<dyn RowId>>,
     /// Differs whenever the definition does.
     pub stamp: String,
+}
+
+impl Relation {
+    pub(super) fn key_is_required(&self) -> bool {
+        self.key
+            .iter()
+            .all(|name| self.column(name).is_ok_and(|column| !column.nullable))
+    }
+
+    pub(crate) fn column(&self, name: &str) -> Result<&StoredColumn> {
+        self.columns
+            .iter()
+            .find(|column| column.name == name)
+            .ok_or_else(|| {
+                let hint = suggestion(name, self.columns.iter().map(|column| column.name.as_str()));
+                Error::not_found(format!("there is no column {name}{hint}"))
+            })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

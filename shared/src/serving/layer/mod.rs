@@ -11,6 +11,7 @@ use tonic::service::Routes;
 use tower::ServiceBuilder;
 use tower::util::BoxCloneService;
 
+use crate::Error;
 pub use admission::{Admission, Seat};
 pub(super) use authentication::Authentication;
 
@@ -28,6 +29,6 @@ pub(super) fn stack(routes: Routes, authentication: Authentication, admission: A
     Stack::new(layered)
 }
 
-fn refusal(error: crate::Error) -> Response {
+fn refusal(error: Error) -> Response {
     tonic::Status::from(error).into_http()
 }

@@ -17,8 +17,7 @@ use rayon::prelude::*;
 use super::Join;
 use super::shapes::locate;
 use crate::compute;
-use crate::evaluate::Scope;
-use crate::evaluate::{Rows, Shapes};
+use crate::evaluate::{Rows, Scope, Shapes, passing};
 use crate::query::focus::Focus;
 use crate::query::pull_back::pull_back;
 use crate::query::{Context, Tuples, count};
@@ -270,7 +269,7 @@ impl Search {
                 };
                 seeker.best.truncate(self.k.max(tied));
                 seeker.best.shrink_to_fit();
-                Ok::<_, geofed_shared::Error>(())
+                Result::<_>::Ok(())
             })?;
 
         let mut named: Vec<_> = seekers
@@ -333,7 +332,7 @@ impl Search {
                 .left
                 .pick(vec![seeker.tuple; rows.len()])
                 .beside(batch.rows.pick(rows.clone()));
-            let mut passes = crate::evaluate::passing(&pairs, &self.join.conjuncts)?.into_iter();
+            let mut passes = passing(&pairs, &self.join.conjuncts)?.into_iter();
             rows.retain(|_| passes.next() == Some(true));
         }
         count(&self.context.tally.exact_tests, rows.len());

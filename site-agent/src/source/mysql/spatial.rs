@@ -126,6 +126,9 @@ fn unpack(blob: &[u8], default: Srid, out: &mut Vec<u8>) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use geofed_shared::geometry::Space;
+    use geofed_shared::protocol::TableName;
+
     use super::*;
     use crate::source::mysql::dialect::MySqlDialect;
     use crate::source::relation::{Relation, RelationKind};
@@ -142,7 +145,7 @@ mod tests {
         probe: Bbox,
     ) -> (String, Bbox) {
         let relation = Relation {
-            name: geofed_shared::protocol::TableName::bare("a"),
+            name: TableName::bare("a"),
             qualifier: String::new(),
             sql: "`a`".into(),
             kind: RelationKind::Table,
@@ -164,7 +167,7 @@ mod tests {
         let [Parameter::One(Value::Bytes(wkb))] = statement.parameters.as_slice() else {
             panic!("{statement:?}")
         };
-        let bound = ewkb::bbox(wkb, geofed_shared::geometry::Space::Plane).unwrap();
+        let bound = ewkb::bbox(wkb, Space::Plane).unwrap();
         (statement.text, bound)
     }
 
