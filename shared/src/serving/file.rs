@@ -80,7 +80,13 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
             None => error,
         }
     };
-    let explain = |error: toml::de::Error| at(error.span(), &with_near_name(error.message()));
+    let explain = |error: toml::de::Error| {
+        // That is all that the parser of sizes says of what it wants.
+        let message = error
+            .message()
+            .replace("parsable string", "a size such as \"512 MiB\"");
+        at(error.span(), &with_near_name(&message))
+    };
 
     let mut document = DeTable::parse(text).map_err(explain)?;
     // Demanding it also keeps a file that is caught empty, half-way through a save, from loading.

@@ -165,6 +165,19 @@ mod tests {
     }
 
     #[test]
+    fn a_faulty_size_is_refused_with_an_example() {
+        let error = Policy::parse("version = 1\n[[rule]]\nmax_bytes = 'much'")
+            .err()
+            .unwrap();
+        assert!(
+            error
+                .message
+                .ends_with("expected a size such as \"512 MiB\""),
+            "{error}"
+        );
+    }
+
+    #[test]
     fn an_entry_that_makes_no_sense_is_refused() {
         for (entry, cause) in [
             ("shapes = 'nowhere'", "needs a `grid`"),
