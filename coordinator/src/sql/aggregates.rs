@@ -2,11 +2,16 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, LargeBinaryArray};
-use arrow::datatypes::DataType;
-use datafusion::common::utils::SingleRowListArrayBuilder;
+use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::{Accumulator, AggregateUDF, Volatility, create_udaf};
+use datafusion::functions_aggregate::array_agg::array_agg_udaf;
+use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
+use datafusion::logical_expr::utils::AggregateOrderSensitivity;
+use datafusion::logical_expr::{
+    Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility,
+};
+use geofed_shared::Error;
 use geofed_shared::function::aggregate::{self, Aggregate};
 use geofed_shared::geometry::GEOMETRY;
 
@@ -15,15 +20,10 @@ use crate::exec::compute;
 
 pub(super) fn all() -> impl Iterator<Item = AggregateUDF> {
     aggregate::all().iter().map(|aggregate| {
-        let fold = aggregate.fold;
-        create_udaf(
-            &name(aggregate),
-            vec![GEOMETRY],
-            Arc::new(GEOMETRY),
-            Volatility::Immutable,
-            Arc::new(move |_| Ok(Box::new(Group::new(fold)))),
-            Arc::new(vec![DataType::new_list(GEOMETRY, true)]),
-        )
+        AggregateUDF::from(ShapeAggregate {
+            name: name(aggregate),
+            signature: Signature::exact(vec![GEOMETRY], Volatility::Immutable),
+        })
     })
 }
 
@@ -38,55 +38,84 @@ pub(super) fn renamed(called: &str) -> Option<String> {
     aggregate::all().iter().find(|a| a.name == called).map(name)
 }
 
-type Fold = fn(&dyn Array) -> geofed_shared::Result<Option<Vec<u8>>>;
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct ShapeAggregate {
+    name: String,
+    signature: Signature,
+}
+
+impl AggregateUDFImpl for ShapeAggregate {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(GEOMETRY)
+    }
+
+    fn state_fields(&self, arguments: StateFieldsArgs) -> Result<Vec<FieldRef>> {
+        array_agg_udaf().state_fields(arguments)
+    }
+
+    /// A group sorts its own shapes. DataFusion would not sort them even if that were required.
+    fn order_sensitivity(&self) -> AggregateOrderSensitivity {
+        AggregateOrderSensitivity::Beneficial
+    }
+
+    fn with_beneficial_ordering(
+        self: Arc<Self>,
+        _: bool,
+    ) -> Result<Option<Arc<dyn AggregateUDFImpl>>> {
+        Ok(Some(self))
+    }
+
+    fn accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        let aggregate = aggregate::all()
+            .iter()
+            .find(|known| name(known) == self.name);
+        let missing = || external(Error::internal(format!("no aggregate {}", self.name)));
+        Ok(Box::new(Group {
+            aggregate: aggregate.ok_or_else(missing)?,
+            shapes: array_agg_udaf().accumulator(arguments)?,
+        }))
+    }
+}
 
 #[derive(Debug)]
 struct Group {
-    fold: Fold,
-    shapes: Vec<Vec<u8>>,
-    bytes: usize,
-}
-
-impl Group {
-    fn new(fold: Fold) -> Self {
-        Self {
-            fold,
-            shapes: Vec::new(),
-            bytes: 0,
-        }
-    }
-
-    fn array(&self) -> ArrayRef {
-        Arc::new(LargeBinaryArray::from_iter_values(&self.shapes))
-    }
+    aggregate: &'static Aggregate,
+    /// That of `array_agg`, which sees to `DISTINCT` and `ORDER BY`.
+    shapes: Box<dyn Accumulator>,
 }
 
 impl Accumulator for Group {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        for shape in values[0].as_binary::<i64>().iter().flatten() {
-            self.bytes += shape.len() + size_of::<Vec<u8>>();
-            self.shapes.push(shape.to_vec());
-        }
-        Ok(())
+        self.shapes.update_batch(values)
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
-        let mut groups = states[0].as_list::<i32>().iter().flatten();
-        groups.try_for_each(|shapes| self.update_batch(&[shapes]))
+        self.shapes.merge_batch(states)
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        Ok(vec![
-            SingleRowListArrayBuilder::new(self.array()).build_list_scalar(),
-        ])
+        self.shapes.state()
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
-        let folded = compute(|| (self.fold)(&self.array()));
+        let list = self.shapes.evaluate()?.to_array()?;
+        if list.is_null(0) {
+            return Ok(ScalarValue::LargeBinary(None));
+        }
+        let shapes = list.as_list::<i32>().value(0);
+        let folded = compute(|| (self.aggregate.fold)(&shapes));
         Ok(ScalarValue::LargeBinary(folded.map_err(external)?))
     }
 
     fn size(&self) -> usize {
-        size_of::<Self>() + self.bytes
+        size_of::<Self>() + self.shapes.size()
     }
 }
