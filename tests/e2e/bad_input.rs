@@ -2,7 +2,7 @@
 
 use tonic::Code::{
     self, InvalidArgument, NotFound, PermissionDenied, ResourceExhausted, Unauthenticated,
-    Unavailable,
+    Unavailable, Unimplemented,
 };
 
 use crate::processes::{Client, Process, run};
@@ -57,6 +57,11 @@ async fn faulty_sql_is_pointed_at() {
         ),
         ("SELECT\u{a0}1", InvalidArgument, &["no-break", "^"]),
         ("SELECT 'open", InvalidArgument, &["^"]),
+        (
+            "SELECT id FROM council.schools TABLESAMPLE SYSTEM (1)",
+            Unimplemented,
+            &["TABLESAMPLE", "random()"],
+        ),
         (
             "SELECT ST_GeomFromText('POLYGON((0 0, 1 1')",
             InvalidArgument,
@@ -115,15 +120,16 @@ async fn sql_past_a_limit_is_refused_and_the_server_lives() {
         (format!("SELECT '{}'", "a".repeat(1_000_000)), "sql_bytes"),
         (format!("SELECT {}1{}", "(".repeat(50_000), ")".repeat(50_000)), "sql_depth"),
         ("SELECT 1 FROM council.schools a, council.schools b, council.schools c, council.schools d".into(), "tables"),
+        // A long chain of operators nests deeply too, though it has no brackets.
+        (format!("SELECT 1{}", " + 1".repeat(100_000)), "sql_depth"),
+        (format!("SELECT {}", "a meet (".repeat(100_000)), "sql_depth"),
+        ("WITH a AS (SELECT 1) SELECT 1 FROM a, a b, a c".into(), "tables"),
+        (format!("{}SELECT 1", "CREATE RELATION r AS meet;".repeat(30_000)), "relations"),
         ("SELECT array_agg(n) FROM generate_series(1, 2000000) AS s(n)".into(), "memory"),
     ] {
         let status = Client::new(&server.url).error(&sql).await;
         assert!(status.code() == ResourceExhausted && status.message().contains(limit), "{status:.500}");
     }
-    // A long chain of operators nests deeply too, though it has no brackets.
-    let _ = Client::new(&server.url)
-        .query(&format!("SELECT 1{}", " + 1".repeat(100_000)))
-        .await;
     assert_eq!(
         Client::new(&server.url)
             .value("SELECT count(*) FROM council.schools")

@@ -14,7 +14,7 @@ pub(crate) struct Limits {
     pub(crate) query_memory: ByteSize,
     pub(crate) sql_bytes: usize,
     pub(crate) sql_depth: usize,
-    /// How many tables one query may name.
+    /// The tables and subqueries of one query, with those of a view or CTE at each use.
     pub(crate) tables: usize,
     /// Half of what an agent admits, so that two coordinators never queue there.
     pub(crate) concurrent_queries: usize,

@@ -38,7 +38,8 @@ use crate::site::{Caller, SiteName};
 use crate::sql::diagnose::locate;
 use crate::sql::script::{Mode, Script};
 use crate::sql::syntax::Syntax;
-use crate::sql::tables::{Lookup, expand_views};
+use crate::sql::tables::Lookup;
+use crate::sql::views::expand_views;
 use crate::sql::{Binder, session_state};
 
 /// How long the header of an answer waits for the first rows. A query that fails sooner can be

@@ -115,12 +115,53 @@ pub(crate) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
 fn statements(sql: &str) -> Result<Vec<Statement<'_>>> {
     let tokens = tokenize(sql)?;
     let parts = tokens.split(|token| token.token == Token::SemiColon);
-    let parts = parts.filter(|tokens| !tokens.is_empty()).map(<[_]>::to_vec);
-    Ok(parts.map(|tokens| Statement { sql, tokens }).collect())
+    let mut cursor = Cursor::new(sql);
+    let statements = parts.filter_map(|tokens| {
+        cursor.seek(tokens.first()?.span.start);
+        Some(Statement {
+            cursor: cursor.clone(),
+            tokens: tokens.to_vec(),
+        })
+    });
+    Ok(statements.collect())
+}
+
+/// Finds the bytes of tokens, in one pass over their text.
+#[derive(Clone)]
+pub(crate) struct Cursor<'a> {
+    text: &'a str,
+    offset: usize,
+    at: Location,
+}
+
+impl<'a> Cursor<'a> {
+    pub(crate) fn new(text: &'a str) -> Self {
+        Self {
+            text,
+            offset: 0,
+            at: Location::new(1, 1),
+        }
+    }
+
+    /// Moves on to a place, and returns its offset. It never moves back.
+    pub(crate) fn seek(&mut self, to: Location) -> usize {
+        let mut rest = self.text[self.offset..].chars();
+        while self.at < to
+            && let Some(next) = rest.next()
+        {
+            self.offset += next.len_utf8();
+            self.at = match next {
+                '\n' => Location::new(self.at.line + 1, 1),
+                _ => Location::new(self.at.line, self.at.column + 1),
+            };
+        }
+        self.offset
+    }
 }
 
 struct Statement<'a> {
-    sql: &'a str,
+    /// At its first token.
+    cursor: Cursor<'a>,
     tokens: Vec<TokenWithSpan>,
 }
 
@@ -164,15 +205,9 @@ impl Statement<'_> {
         let (Some(first), Some(last)) = (self.tokens.get(at), self.tokens.last()) else {
             return "";
         };
-        let range = self.offset(first.span.start)..self.offset(last.span.end);
-        self.sql.get(range).unwrap_or_default()
-    }
-
-    fn offset(&self, at: Location) -> usize {
-        let lines = self.sql.split_inclusive('\n');
-        let start = lines.take(at.line as usize - 1).map(str::len).sum();
-        let before = self.sql[start..].chars().take(at.column as usize - 1);
-        start + before.map(char::len_utf8).sum::<usize>()
+        let mut cursor = self.cursor.clone();
+        let start = cursor.seek(first.span.start);
+        &cursor.text[start..cursor.seek(last.span.end)]
     }
 
     fn setting(&self) -> Result<(String, String)> {

@@ -6,7 +6,8 @@ use std::collections::HashSet;
 
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
-    FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, Value, VisitMut,
+    FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, TableFactor, Value,
+    VisitMut,
 };
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -60,6 +61,8 @@ impl Syntax<'_> {
         mut tokens: Vec<TokenWithSpan>,
         rule: impl Fn(&mut Parser<'_>) -> Result<T, ParserError>,
     ) -> Result<T> {
+        // Marking takes time by the depth, and what it marks adds to the depth.
+        tokens::check_depth(&tokens, self.depth)?;
         tokens::mark_operators(&mut tokens, |name| self.relations.is_relation(name));
         tokens::check_depth(&tokens, self.depth)?;
         let mut parser = Parser::new(&PostgreSqlDialect {})
@@ -103,6 +106,21 @@ impl Visitor for Lowering<'_> {
         }
         name_columns(&mut select.projection);
         Ok(())
+    }
+
+    fn enter_table(&mut self, table: &mut TableFactor) -> Result<()> {
+        // DataFusion would pass over the clause, and read every row.
+        match table {
+            TableFactor::Table {
+                sample: Some(_), ..
+            }
+            | TableFactor::Derived {
+                sample: Some(_), ..
+            } => Err(Error::unsupported(
+                "there is no TABLESAMPLE; use a condition such as random() < 0.01",
+            )),
+            _ => Ok(()),
+        }
     }
 
     fn leave_expr(&mut self, expr: &mut Expr) -> Result<()> {

@@ -1,12 +1,12 @@
-//! Finds the tables and views that a query names. This is the only step of planning that may wait
+//! Finds the tables that a query names. This is the only step of planning that may wait
 //! for a site, and only while its catalog is not cached.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use datafusion::common::TableReference;
 use datafusion::logical_expr::TableSource;
-use datafusion::sql::sqlparser::ast::{Ident, Query, TableAlias, TableFactor};
+use datafusion::sql::sqlparser::ast::Ident;
 use datafusion::sql::sqlparser::tokenizer::Span;
 use futures::future::try_join_all;
 use geofed_shared::protocol::{Description, TableName};
@@ -15,133 +15,16 @@ use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
 use super::diagnose::point_at;
-use super::script::tokenize;
-use super::syntax::{Syntax, normalized};
+
+use super::syntax::normalized;
 use super::system_tables::SystemTable;
-use super::walk::{Visitor, walk};
+use super::views::Names;
 use crate::catalog::Catalog;
 use crate::plan::reason::Vocabulary;
 use crate::plan::table::RemoteTable;
 use crate::site::{Caller, Site};
 
-/// Views may use views this many levels deep. A circular definition runs into it.
-const VIEW_DEPTH: usize = 32;
-
 pub(crate) type Tables = HashMap<TableReference, Arc<dyn TableSource>>;
-
-/// The dotted names of the tables in a query.
-pub(crate) struct Names(Vec<Vec<Ident>>);
-
-/// Puts each view's query in place of its name, and returns the names that remain.
-pub(crate) fn expand_views(
-    query: &mut Query,
-    views: &BTreeMap<String, String>,
-    syntax: &Syntax<'_>,
-    limit: usize,
-) -> Result<Names> {
-    let mut expansion = Expansion {
-        views,
-        syntax,
-        limit,
-        ctes: HashSet::new(),
-        open: Vec::new(),
-        names: Vec::new(),
-    };
-    walk(query, &mut expansion)?;
-    Ok(Names(expansion.names))
-}
-
-struct Expansion<'a> {
-    views: &'a BTreeMap<String, String>,
-    syntax: &'a Syntax<'a>,
-    limit: usize,
-    ctes: HashSet<String>,
-    /// For each table factor being visited, whether it is a view.
-    open: Vec<bool>,
-    names: Vec<Vec<Ident>>,
-}
-
-impl Expansion<'_> {
-    /// Returns whether the table is a view.
-    fn expand(&mut self, factor: &mut TableFactor) -> Result<bool> {
-        let TableFactor::Table {
-            name,
-            alias,
-            args: None,
-            ..
-        } = factor
-        else {
-            return Ok(false);
-        };
-        let parts = name.0.iter().filter_map(|part| part.as_ident().cloned());
-        let parts = parts.collect_vec();
-        let dotted = parts.iter().map(normalized).join(".");
-        if parts.len() == 1 && self.ctes.contains(&dotted) {
-            return Ok(false);
-        }
-        let view = self
-            .views
-            .iter()
-            .find(|(name, _)| name.eq_ignore_ascii_case(&dotted));
-        let (Some((_, sql)), Some(last)) = (view, parts.last()) else {
-            self.names.push(parts);
-            return match self.names.len() > self.limit {
-                true => Err(Error::limit(format!(
-                    "the query names more than {} tables (limits.tables)",
-                    self.limit
-                ))),
-                false => Ok(false),
-            };
-        };
-        if self.open.iter().filter(|is_view| **is_view).count() > VIEW_DEPTH {
-            return Err(Error::invalid(format!("view {dotted} is circular")));
-        }
-        let alias = alias.take().unwrap_or_else(|| TableAlias {
-            explicit: true,
-            name: last.clone(),
-            columns: Vec::new(),
-            at: None,
-        });
-        *factor = TableFactor::Derived {
-            lateral: false,
-            subquery: Box::new(
-                self.parse(sql)
-                    .map_err(|e| e.context(format!("view {dotted}")))?,
-            ),
-            alias: Some(alias),
-            sample: None,
-        };
-        Ok(true)
-    }
-
-    fn parse(&self, view: &str) -> Result<Query> {
-        let mut tokens = tokenize(view.trim_end().trim_end_matches(';'))?;
-        // A place in the view would be shown as that place in the query.
-        tokens
-            .iter_mut()
-            .for_each(|token| token.span = Span::empty());
-        self.syntax.query(view, tokens)
-    }
-}
-
-impl Visitor for Expansion<'_> {
-    fn enter_query(&mut self, query: &mut Query) -> Result<()> {
-        let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
-        self.ctes
-            .extend(ctes.map(|cte| normalized(&cte.alias.name)));
-        Ok(())
-    }
-
-    fn enter_table(&mut self, table: &mut TableFactor) -> Result<()> {
-        let is_view = self.expand(table)?;
-        self.open.push(is_view);
-        Ok(())
-    }
-
-    fn leave_table(&mut self) {
-        self.open.pop();
-    }
-}
 
 pub(crate) struct Lookup<'a> {
     pub(crate) catalog: &'a Catalog,

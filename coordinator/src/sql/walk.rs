@@ -14,6 +14,8 @@ pub(crate) trait Visitor {
         Ok(())
     }
 
+    fn leave_query(&mut self) {}
+
     fn enter_select(&mut self, _: &mut Select) -> Result<()> {
         Ok(())
     }
@@ -21,8 +23,6 @@ pub(crate) trait Visitor {
     fn enter_table(&mut self, _: &mut TableFactor) -> Result<()> {
         Ok(())
     }
-
-    fn leave_table(&mut self) {}
 
     fn leave_expr(&mut self, _: &mut Expr) -> Result<()> {
         Ok(())
@@ -75,17 +75,17 @@ impl VisitorMut for AnyVisitor<'_> {
         flow(self.0.enter_query(query))
     }
 
+    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<Error> {
+        self.0.leave_query();
+        ControlFlow::Continue(())
+    }
+
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Error> {
         flow(self.0.enter_select(select))
     }
 
     fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Error> {
         flow(self.0.enter_table(table))
-    }
-
-    fn post_visit_table_factor(&mut self, _: &mut TableFactor) -> ControlFlow<Error> {
-        self.0.leave_table();
-        ControlFlow::Continue(())
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Error> {

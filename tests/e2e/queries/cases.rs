@@ -13,6 +13,8 @@ const LINK: &str = "SET geofed.round_trip_ms = 1; SET geofed.megabits = 10;\n";
 
 const WELLS: &str = "SELECT 'west' AS side, id, yield, geom FROM water.wells UNION ALL SELECT 'east', id, yield, geom FROM city.wells";
 
+const DRY: &str = "SELECT id FROM wells WHERE yield = 0";
+
 const RELATIONS: &str = r#"
 [relations.borders]
 parent = "meet"
@@ -148,12 +150,14 @@ async fn faults_of(case: &Case, world: &World) -> Vec<String> {
 async fn every_case_gives_the_rows_of_postgis_by_the_plan_that_it_names() {
     let world = World::new(
         TABLES,
-        &format!("{RELATIONS}\n[views.wells]\nsql = \"{WELLS}\""),
+        &format!("{RELATIONS}\n[views.wells]\nsql = \"{WELLS}\"\n[views.dry]\nsql = \"{DRY}\""),
     )
     .await;
     world
         .oracle
-        .execute(&format!("CREATE VIEW wells AS {WELLS}"))
+        .execute(&format!(
+            "CREATE VIEW wells AS {WELLS}; CREATE VIEW dry AS {DRY}"
+        ))
         .await;
     let has_statistics =
         |table: &ListedTable| table.site.is_empty() || table.estimated_rows.is_some();

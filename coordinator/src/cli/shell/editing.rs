@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
-use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use geofed_shared::protocol::v1::ListTablesResponse;
 use geofed_shared::serving::printable;
 use parking_lot::Mutex;
@@ -14,6 +14,7 @@ use rustyline::{Context, Helper, Highlighter, Hinter};
 
 use crate::engine;
 use crate::service::quoted;
+use crate::sql::Cursor;
 
 #[derive(Default, Helper, Highlighter, Hinter)]
 pub(super) struct Editing {
@@ -109,18 +110,7 @@ pub(super) fn statements(input: &str) -> (Vec<&str>, bool) {
             );
         }
     };
-    let offset = |Location { line, column }| {
-        let lines = input
-            .split_inclusive('\n')
-            .take((line as usize).saturating_sub(1));
-        let start: usize = lines.map(str::len).sum();
-        start
-            + input[start..]
-                .chars()
-                .take((column as usize).saturating_sub(1))
-                .map(char::len_utf8)
-                .sum::<usize>()
-    };
+    let mut cursor = Cursor::new(input);
     let (mut statements, mut start) = (Vec::new(), None);
     for token in tokens {
         match token.token {
@@ -128,9 +118,9 @@ pub(super) fn statements(input: &str) -> (Vec<&str>, bool) {
             Token::SemiColon => statements.extend(
                 start
                     .take()
-                    .map(|start| &input[start..offset(token.span.start)]),
+                    .map(|start| &input[start..cursor.seek(token.span.start)]),
             ),
-            _ => start = start.or_else(|| Some(offset(token.span.start))),
+            _ => start = start.or_else(|| Some(cursor.seek(token.span.start))),
         }
     }
     statements.extend(start.map(|start| &input[start..]));
