@@ -262,3 +262,26 @@ fn a_faulty_command_line_is_explained_without_its_password() {
         );
     }
 }
+
+#[test]
+fn check_names_the_views_that_cannot_be_queried() {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    let views = "version = 1
+        views.good.sql = 'SELECT * FROM council.schools'
+        views.lost.sql = 'SELECT * FROM council.pools'
+        views.round.sql = 'SELECT * FROM round'";
+    std::fs::write(&config, views).unwrap();
+    let flags = [
+        format!("--config={}", config.path().display()),
+        format!("--site=council={}", REGION.source("council")),
+    ];
+    let report = run("geofed", &["check", &flags[0], &flags[1]], b"").success();
+    let [_site, lost, round] = report.lines().collect::<Vec<_>>()[..] else {
+        panic!("{report}");
+    };
+    assert!(
+        lost.starts_with("warning  view lost: unknown table council.pools"),
+        "{lost}"
+    );
+    assert!(round.ends_with("view round is circular"), "{round}");
+}

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
+use futures::TryStreamExt;
 use futures::future::join_all;
 use geofed_shared::protocol::client::Session;
 use geofed_shared::protocol::{
@@ -13,13 +14,14 @@ use geofed_shared::{Error, Result};
 
 use super::{Sites, Stop};
 use crate::catalog::Catalog;
+use crate::plan::explain::count;
 use crate::service::Coordinator;
 use crate::site::{Caller, Site};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) async fn run(sites: Sites) -> Result<(), Stop> {
-    // Building it checks the config's relations and views as well.
+    // Building it checks the config's relations.
     let coordinator = Coordinator::new(&sites.load_some()?)?;
     let catalog = coordinator.catalog();
     let reports = join_all(catalog.sites().iter().map(async |site| {
@@ -40,14 +42,19 @@ pub(super) async fn run(sites: Sites) -> Result<(), Stop> {
             .iter()
             .try_for_each(|line| writeln!(out, "{}", printable(line)))?;
     }
-    match failed {
-        0 => Ok(()),
-        _ => Err(Error::unavailable(format_args!(
-            "{failed} of {} sites failed",
-            catalog.sites().len()
-        ))
-        .into()),
+    if failed > 0 {
+        let sites = catalog.sites().len();
+        return Err(Error::unavailable(format_args!("{failed} of {sites} sites failed")).into());
     }
+    // Only a warning, since a policy may show a view's tables to named analysts alone.
+    for fault in coordinator.view_faults(&Caller::anonymous()).await {
+        writeln!(
+            out,
+            "warning  {}",
+            printable(fault.lines().next().unwrap_or_default())
+        )?;
+    }
+    Ok(())
 }
 
 async fn examine(catalog: &Catalog, site: &Site) -> Result<Vec<String>> {
@@ -63,14 +70,14 @@ async fn examine(catalog: &Catalog, site: &Site) -> Result<Vec<String>> {
         (None, _) => "embedded".to_owned(),
         (Some(replicas), link) => format!(
             "{}, {:.1} ms round trip, {:.0} Mbit/s",
-            counted(replicas, "replica"),
+            count(replicas, "replica"),
             link.round_trip.as_secs_f64() * 1e3,
             link.bytes_per_second * 8e-6
         ),
     };
     let summary = format!(
         "ok       site {name}: {}, {reach}",
-        counted(description.tables.len(), "table")
+        count(description.tables.len(), "table")
     );
     let warnings = warnings(&description)
         .into_iter()
@@ -95,9 +102,7 @@ async fn read_a_row(session: &Session, table: &Table) -> Result<()> {
         probes: None,
         output,
     }));
-    futures::TryStreamExt::try_collect::<Vec<_>>(replies)
-        .await
-        .map(drop)
+    replies.try_collect::<Vec<_>>().await.map(drop)
 }
 
 fn warnings(description: &Description) -> Vec<String> {
@@ -128,8 +133,4 @@ fn warnings(description: &Description) -> Vec<String> {
             .map(|(table, reason)| format!("table {table}: {reason}")),
     );
     warnings
-}
-
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

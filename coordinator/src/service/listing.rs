@@ -28,7 +28,14 @@ pub(super) struct Entry {
 }
 
 impl Coordinator {
-    /// `only` narrows it to one site. A site that fails is a fault of the listing, not its end.
+    /// What is wrong with each view that the caller cannot query.
+    pub(crate) async fn view_faults(&self, caller: &Caller) -> Vec<String> {
+        let faults = self.list(Some(""), caller).await.faults;
+        faults.into_iter().map(|fault| fault.message).collect()
+    }
+
+    /// `only` narrows it to one site, or if empty to the views. A site that fails is a fault of the
+    /// listing, not its end.
     pub(super) async fn list(&self, only: Option<&str>, caller: &Caller) -> Listing {
         let sites = self.catalog.sites().iter().map(|site| site.name());
         let sites: Vec<_> = sites

@@ -7,6 +7,7 @@ use arrow::datatypes::Schema;
 
 use super::cell::{Cells, is_number};
 use super::{Bytes, Encoder, Grid, Stop};
+use crate::plan::explain::count;
 use crate::service::column;
 
 /// Rows are held back this many at a time, to find the columns' widths.
@@ -57,11 +58,6 @@ impl Encoder for Table {
 
     fn finish(&mut self, out: &mut Bytes) -> Result<(), Stop> {
         self.grid.flush(out)?;
-        Ok(writeln!(
-            out,
-            "({} row{})",
-            self.rows,
-            if self.rows == 1 { "" } else { "s" }
-        )?)
+        Ok(writeln!(out, "({})", count(self.rows, "row"))?)
     }
 }
