@@ -6,15 +6,15 @@ use std::time::Instant;
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, Utc};
+use datafusion::common::Result as DataFusionResult;
 use datafusion::common::alias::AliasGenerator;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Result as DataFusionResult, ScalarValue};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::execution::FunctionRegistry;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::{Expr, LogicalPlan, Subquery, lit};
+
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::OptimizerConfig;
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
@@ -24,13 +24,13 @@ use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
 use super::memory::Budget;
-use super::{Bound, Engine, Progress, Query, output};
+use super::{Bound, Engine, Progress, Query, output, subqueries};
 use crate::exec::{Execution, RegionPlanner, Sites, Tally};
 use crate::plan::explain::{Explainer, count};
-use crate::plan::expressions::any;
+
 use crate::plan::lift::{hoist_spatial_calls, lift, spell_out_not_in};
 use crate::plan::region::Region;
-use crate::plan::table::RemoteTable;
+
 use crate::sql::diagnose::{external, recover};
 use crate::sql::script::Mode;
 use crate::sql::srid;
@@ -202,7 +202,7 @@ impl Attempt {
     ) -> DataFusionResult<(LogicalPlan, Vec<LogicalPlan>)> {
         let mut ran = Vec::new();
         loop {
-            let ready = ready_subqueries(&plan)?;
+            let ready = subqueries::ready(&plan)?;
             if ready.is_empty() {
                 return Ok((plan, ran));
             }
@@ -210,43 +210,13 @@ impl Attempt {
                 .iter()
                 .map(|query| self.plan((*query.subquery).clone()))
                 .try_collect()?;
-            let values =
-                try_join_all(plans.iter().map(|plan| self.only_value(plan)).collect_vec()).await?;
-            let bound = plan.transform_up_with_subqueries(|node| {
-                let names = NamePreserver::new(&node);
-                node.map_expressions(|expr| {
-                    let name = names.save(&expr);
-                    let bound = expr.transform_up(|expr| {
-                        let position = ready.iter().position(
-                            |query| matches!(&expr, Expr::ScalarSubquery(found) if found == query),
-                        );
-                        Ok(position.map_or(Transformed::no(expr), |at| {
-                            Transformed::yes(lit(values[at].clone()))
-                        }))
-                    });
-                    Ok(bound?.update_data(|expr| name.restore(expr)))
-                })
-            });
-            plan = bound?.data;
+            let values = plans
+                .iter()
+                .map(async |plan| subqueries::only_value(self.execute(plan).await?).await);
+            let values = try_join_all(values.collect_vec()).await?;
+            plan = subqueries::bind(plan, &ready, &values)?;
             ran.extend(plans);
         }
-    }
-
-    async fn only_value(&self, plan: &LogicalPlan) -> DataFusionResult<ScalarValue> {
-        let (mut batches, mut value) = (self.execute(plan).await?, None);
-        while let Some(batch) = batches.try_next().await? {
-            if batch.num_rows() + usize::from(value.is_some()) > 1 {
-                return Err(external(Error::invalid(
-                    "more than one row returned by a subquery used as an expression",
-                )));
-            } else if batch.num_rows() == 1 {
-                value = Some(ScalarValue::try_from_array(batch.column(0), 0)?);
-            }
-        }
-        value.map_or_else(
-            || ScalarValue::try_new_null(plan.schema().field(0).data_type()),
-            Ok,
-        )
     }
 
     /// `rows` is the size of the answer, if the plan has run.
@@ -310,53 +280,4 @@ impl Attempt {
         }
         Ok(out.lines)
     }
-}
-
-/// The scalar subqueries that need no outer row, no step of a recursion, and no other such subquery.
-fn ready_subqueries(plan: &LogicalPlan) -> DataFusionResult<Vec<Subquery>> {
-    let stands_alone = |expr: &Expr| matches!(expr, Expr::ScalarSubquery(query) if query.outer_ref_columns.is_empty());
-    let is_ready = |query: &Subquery| {
-        let (mut waits, mut recursions) = (false, Vec::new());
-        query.subquery.apply_with_subqueries(|node| {
-            match node {
-                LogicalPlan::RecursiveQuery(recursive) => recursions.push(recursive.name.clone()),
-                LogicalPlan::TableScan(scan)
-                    if RemoteTable::scanned_by(node).is_none() && is_work_table(scan) =>
-                {
-                    waits |= !recursions
-                        .iter()
-                        .any(|name| name == scan.table_name.table());
-                }
-                _ => {}
-            }
-            waits |= node
-                .expressions()
-                .iter()
-                .any(|expr| any(expr, stands_alone));
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        Ok::<_, datafusion::common::DataFusionError>(!waits)
-    };
-    let mut ready = Vec::new();
-    plan.apply_with_subqueries(|node| {
-        node.apply_expressions(|expr| {
-            expr.apply(|expr| {
-                if let Expr::ScalarSubquery(query) = expr
-                    && stands_alone(expr)
-                    && !ready.contains(query)
-                    && is_ready(query)?
-                {
-                    ready.push(query.clone());
-                }
-                Ok(TreeNodeRecursion::Continue)
-            })
-        })
-    })?;
-    Ok(ready)
-}
-
-fn is_work_table(scan: &datafusion::logical_expr::TableScan) -> bool {
-    let provider = datafusion::datasource::source_as_provider(&scan.source);
-    provider
-        .is_ok_and(|provider| provider.is::<datafusion::datasource::cte_worktable::CteWorkTable>())
 }

@@ -7,6 +7,7 @@ mod attempt;
 mod memory;
 mod output;
 mod settings;
+mod subqueries;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -34,6 +34,8 @@ pub(super) fn schema_of(plan: &LogicalPlan) -> datafusion::common::Result<Schema
     )))
 }
 
+/// Always nullable: clients check the rows' schema against the one that they were promised, and
+/// optimising a plan can change which columns are known never to be NULL.
 pub(super) fn field(name: &str, data_type: &DataType, srid: Option<Srid>) -> Field {
     let Some(space) = Space::of(data_type) else {
         let plain = if data_type.is_string() || data_type.is_null() {

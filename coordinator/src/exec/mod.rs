@@ -17,6 +17,7 @@ mod phase;
 mod refine;
 mod round;
 mod sites;
+mod step;
 mod store;
 mod tuples;
 mod visit;

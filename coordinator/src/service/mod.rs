@@ -29,7 +29,7 @@ const PARAMETER_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Coordinator {
-    engine: Arc<Engine>,
+    engine: Engine,
     catalog: Arc<Catalog>,
     limits: Arc<Limits>,
 }
@@ -43,7 +43,7 @@ struct Origin {
 impl Coordinator {
     pub(crate) fn new(config: &Config) -> Result<Self> {
         let catalog = Catalog::new(config)?;
-        let engine = Arc::new(Engine::new(catalog.clone(), config)?);
+        let engine = Engine::new(catalog.clone(), config)?;
         Ok(Self {
             engine,
             catalog,

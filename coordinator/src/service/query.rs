@@ -3,11 +3,11 @@
 //! The query runs in a task of its own. So its deadline ends it, and frees the sites, even while a
 //! client is not reading; and a panic in it is an error to the client, never a short answer.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Instant;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use datafusion::common::ScalarValue;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
@@ -117,31 +117,18 @@ async fn pump(
     record: &mut Record,
 ) -> Result<()> {
     let mut answer = engine.query(query).await?;
-    let schema = all_nullable(&answer.schema);
+
     record.progress = Some(answer.progress.clone());
     planned
-        .send((schema.clone(), answer.progress))
+        .send((answer.schema, answer.progress))
         .map_err(|_| cancellation())?;
     while let Some(batch) = answer.batches.try_next().await? {
-        let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        let batch =
-            RecordBatch::try_new_with_options(schema.clone(), batch.columns().to_vec(), &rows)?;
         for piece in pieces::split(&batch) {
             batches.send(piece).await.map_err(|_| cancellation())?;
         }
         record.rows += batch.num_rows() as u64;
     }
     Ok(())
-}
-
-/// Clients check the rows' schema against the one that they were promised, and optimising a plan
-/// can change which columns are known never to be NULL.
-pub(super) fn all_nullable(schema: &Schema) -> SchemaRef {
-    let fields = schema
-        .fields()
-        .iter()
-        .map(|field| field.as_ref().clone().with_nullable(true));
-    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }
 
 async fn until(deadline: Option<Instant>) {

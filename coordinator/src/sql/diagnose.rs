@@ -45,6 +45,10 @@ pub(crate) fn recover(error: &DataFusionError) -> Error {
     }
 }
 
+pub(crate) fn several_rows() -> Error {
+    Error::invalid("more than one row returned by a subquery used as an expression")
+}
+
 fn without_backtrace(message: &str) -> &str {
     let mut parts = message.split(DataFusionError::BACK_TRACE_SEP);
     parts.next().unwrap_or(message)

@@ -10,10 +10,10 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
-use geofed_shared::Error;
+
 use geofed_shared::geometry::{GEOMETRY, Space, ewkb};
 
-use super::diagnose::external;
+use super::diagnose::{external, several_rows};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Marker {
@@ -119,9 +119,7 @@ fn row_keys(numbers: &[ArrayRef], rows: usize) -> ArrayRef {
 
 fn only_row(counts: &ArrayRef, values: &ArrayRef) -> geofed_shared::Result<ArrayRef> {
     match arrow::compute::max(counts.as_primitive::<Int64Type>()) {
-        Some(2..) => Err(Error::invalid(
-            "more than one row returned by a subquery used as an expression",
-        )),
+        Some(2..) => Err(several_rows()),
         _ => Ok(Arc::clone(values)),
     }
 }

@@ -16,6 +16,7 @@ mod aggregate;
 mod hoist;
 mod not_in;
 mod phases;
+mod sorter;
 mod union;
 mod volatile;
 

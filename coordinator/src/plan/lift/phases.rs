@@ -3,11 +3,11 @@
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, lit};
-
 use geofed_shared::geometry::Space;
 
+use super::sorter::Sorter;
 use crate::engine::{Settings, Technique};
-use crate::plan::body::{Body, Condition, Edge, Operand, Sorter, Test};
+use crate::plan::body::{Body, Condition, Edge, Operand, Test};
 use crate::plan::demand::Demand;
 use crate::plan::expressions::{number, replace};
 use crate::plan::graph::{Inputs, Kind, Phase, Source};

@@ -36,7 +36,7 @@ use prost::Message;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::Coordinator;
-use super::query::all_nullable;
+
 use crate::site::Caller;
 use cancel::Cancellable;
 use statement::Statement;
@@ -68,9 +68,7 @@ impl FlightSql {
             }
             other => return Ok(browse::answer(other, &Default::default())?.schema()),
         };
-        Ok(all_nullable(
-            &self.coordinator.engine.prepare(&sql, caller).await?.schema,
-        ))
+        Ok(self.coordinator.engine.prepare(&sql, caller).await?.schema)
     }
 
     async fn prepare(&self, body: &[u8], caller: &Caller) -> Result<Vec<u8>> {
@@ -82,7 +80,7 @@ impl FlightSql {
         let prepared = self.coordinator.engine.prepare(&query, caller).await?;
         let result = ActionCreatePreparedStatementResult {
             prepared_statement_handle: Statement::new(query).handle(),
-            dataset_schema: ipc(&all_nullable(&prepared.schema))?,
+            dataset_schema: ipc(&prepared.schema)?,
             parameter_schema: ipc(&prepared.parameters)?,
         };
         Ok(result.as_any().encode_to_vec())
