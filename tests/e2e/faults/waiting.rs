@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 use tonic::{Code, Request, Status};
 
 use super::{JOIN, connections, database, right_answer, sorted, until, until_no_transaction};
-use crate::processes::{Federation, Process, binary};
+use crate::processes::{Client, Federation, Process, binary};
 use crate::servers::{Database, Rows};
 
 struct Held {
@@ -32,21 +32,7 @@ impl Held {
             .rows("SELECT count(*) FROM b.points")
             .await;
         // The agents are done with their statistics, so that only a query can meet the lock.
-        let client = federation.client();
-        let list = async || {
-            client
-                .service()
-                .list_tables(Request::new(Default::default()))
-                .await
-                .unwrap()
-                .into_inner()
-        };
-        while list()
-            .await
-            .tables
-            .iter()
-            .any(|table| table.estimated_rows.is_none())
-        {}
+        federation.client().await_statistics().await;
         let locker = database.reconnect().await;
         locker.execute("BEGIN; LOCK TABLE points").await;
         Self {
@@ -142,10 +128,7 @@ async fn a_deadline_reaches_the_database() {
     ];
     let strict = Process::coordinator(&sites, "[limits]\nquery_timeout = '500ms'", &[]);
     assert_eq!(
-        crate::processes::Client::new(&strict.url)
-            .error(JOIN)
-            .await
-            .code(),
+        Client::new(&strict.url).error(JOIN).await.code(),
         Code::DeadlineExceeded
     );
     until_no_transaction(&held.database).await;

@@ -5,7 +5,9 @@ use geofed_shared::geometry::ewkb;
 use geofed_shared::protocol::v1::coordinator_service_client::CoordinatorServiceClient;
 use geofed_shared::protocol::v1::datum::Kind;
 use geofed_shared::protocol::v1::query_response::Part;
-use geofed_shared::protocol::v1::{QueryRequest, ResultHeader, SiteTraffic};
+use geofed_shared::protocol::v1::{
+    ListTablesRequest, ListedTable, QueryRequest, ResultHeader, SiteTraffic,
+};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{IntoRequest, Status};
 
@@ -34,6 +36,22 @@ impl Client {
 
     pub(crate) fn service(&self) -> CoordinatorServiceClient<Channel> {
         CoordinatorServiceClient::new(self.channel.clone()).max_decoding_message_size(usize::MAX)
+    }
+
+    /// Returns once every site has told the sizes of its tables.
+    pub(crate) async fn await_statistics(&self) {
+        let is_done = |table: &ListedTable| table.site.is_empty() || table.estimated_rows.is_some();
+        // Each listing waits a while for the statistics that are still missing.
+        for _ in 0..100 {
+            let listing = self
+                .service()
+                .list_tables(ListTablesRequest::default())
+                .await;
+            if listing.unwrap().into_inner().tables.iter().all(is_done) {
+                return;
+            }
+        }
+        panic!("the statistics never came");
     }
 
     pub(crate) async fn send(

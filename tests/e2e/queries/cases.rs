@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-use geofed_shared::protocol::v1::{ListTablesRequest, ListedTable};
-
 use super::{World, assert_none};
 
 const TABLES: &str = include_str!("../../cases/tables.sql");
@@ -159,24 +157,7 @@ async fn every_case_gives_the_rows_of_postgis_by_the_plan_that_it_names() {
             "CREATE VIEW wells AS {WELLS}; CREATE VIEW dry AS {DRY}"
         ))
         .await;
-    let has_statistics =
-        |table: &ListedTable| table.site.is_empty() || table.estimated_rows.is_some();
-    // Each listing waits a while for the statistics that are still missing.
-    let list = async || {
-        world
-            .client
-            .service()
-            .list_tables(ListTablesRequest::default())
-            .await
-            .unwrap()
-            .into_inner()
-            .tables
-    };
-    let mut listings = 0;
-    while !list().await.iter().all(has_statistics) {
-        listings += 1;
-        assert!(listings < 100, "the statistics never came");
-    }
+    world.client.await_statistics().await;
     let files = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("cases"))
         .unwrap()
         .map(|entry| entry.unwrap().path());

@@ -40,7 +40,7 @@ pub(super) fn program(name: &str) -> PathBuf {
     folders.push("/usr/sbin".into());
     let mut candidates = folders.iter().map(|folder| folder.join(name));
     let found = candidates.find(|path| path.exists());
-    found.unwrap_or_else(|| panic!("{name} is not installed: see the README on testing"))
+    found.unwrap_or_else(|| panic!("{name} is not installed: see scripts/test"))
 }
 
 /// Holds `authority.pem`, `server.pem` and `server.key` from the start.
