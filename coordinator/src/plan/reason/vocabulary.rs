@@ -327,7 +327,7 @@ impl Definer {
 
     /// Puts other formulas in place of their calls, and refuses anything that reads a table.
     fn expand(&mut self, mut formula: ast::Expr) -> Result<ast::Expr> {
-        let mut expand = |expr: &mut ast::Expr| match (&*expr, called(expr)) {
+        let expand = |expr: &mut ast::Expr| match (&*expr, called(expr)) {
             (ast::Expr::Identifier(name), _)
                 if matches!(&*name.value.to_lowercase(), "a" | "b") =>
             {
