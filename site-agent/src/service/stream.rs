@@ -88,6 +88,8 @@ impl Requests<'_> {
                         listening = false;
                         self.open.values().for_each(|(_, credit)| credit.grant(u64::MAX));
                     }
+                    // A client that has all its replies may leave without a word.
+                    Err(_) if self.open.values().all(|(_, credit)| credit.is_closed()) => return Ok(()),
                     Err(status) => return Err(status.into()),
                 },
                 else => return Ok(()),
