@@ -8,7 +8,7 @@ use super::focus::Focus;
 use super::pull_back::pull_back;
 use crate::evaluate::Scope;
 use crate::policy::View;
-use crate::source::Access;
+use crate::source::{Access, LANES};
 
 /// One search of an index, in rows of a scan.
 const PROBE_COST: f64 = 20.0;
@@ -25,6 +25,9 @@ const MOST_WINDOWS: usize = 4096;
 
 /// Without an index, each window is tested against each row.
 const MOST_UNINDEXED_WINDOWS: usize = 16;
+
+/// A search that finds fewer rows is over before a second lane would have paid for its start.
+const LEAST_CUT_ROWS: f64 = 8000.0;
 
 /// An access that finds at least the rows of the focus, and its cost as a share of a scan's.
 /// `shape_bytes` is the most that is read of each row's shape.
@@ -56,6 +59,7 @@ pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Ac
         .statistics
         .as_ref()
         .filter(|_| column.indexed && !boxes.is_empty());
+    let mut cuts = Vec::new();
     let cost = match summary
         .and_then(|statistics| Some((statistics.rows, &statistics.column(name)?.grid)))
     {
@@ -92,6 +96,7 @@ pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Ac
                     _ => break,
                 }
             }
+            cuts = even_cuts(grid, &boxes);
             least
         }
         None if column.indexed => 0.5,
@@ -106,10 +111,37 @@ pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Ac
                 column: name.into(),
                 boxes,
                 within,
+                cuts,
             },
             cost,
         )
     })
+}
+
+/// The values of x that share the rows of the windows evenly among the lanes.
+fn even_cuts(grid: &[Cell], windows: &[Bbox]) -> Vec<f32> {
+    let index = BoxGrid::new(windows);
+    let found = grid.iter().map(|cell| {
+        (
+            cell.centers.center().0,
+            hits(cell, windows, &index).min(cell.count),
+        )
+    });
+    let mut found: Vec<_> = found.filter(|(_, rows)| *rows > 0.0).collect();
+    let total: f64 = found.iter().map(|(_, rows)| rows).sum();
+    if total < LEAST_CUT_ROWS {
+        return Vec::new();
+    }
+    found.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    let (mut cuts, mut before) = (Vec::new(), 0.0);
+    for (x, rows) in found {
+        if before >= total * (cuts.len() + 1) as f64 / *LANES as f64 && (x as f32).is_finite() {
+            cuts.push(x as f32);
+        }
+        before += rows;
+    }
+    cuts.dedup();
+    cuts
 }
 
 /// The expected number of pairs of a row of the cell and a window whose boxes meet.

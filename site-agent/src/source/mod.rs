@@ -37,6 +37,7 @@ pub(crate) use config::TablesConfig;
 use database::Database;
 pub(crate) use decode::ShapeDecoder;
 pub(crate) use definition::Definition;
+pub(crate) use snapshot::LANES;
 #[cfg(any(test, fuzzing))]
 pub(crate) use sqlite::blob::unpack as unpack_blob;
 
@@ -148,6 +149,8 @@ pub(crate) enum Access {
         column: String,
         boxes: Vec<Bbox>,
         within: bool,
+        /// Ascending values of x at which a long search may be cut into bands, one for each lane.
+        cuts: Vec<f32>,
     },
     /// Exactly these rows. The oids are sorted, distinct, and from this snapshot.
     Oids(Vec<Oid>),

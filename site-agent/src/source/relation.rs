@@ -201,9 +201,21 @@ pub(crate) trait BoxFilter: Debug + Send + Sync {
         connection: &mut dyn Connection,
     ) -> Result<()>;
 
+    /// The search for `boxes` in parts that share no row, or none if it cannot be cut.
+    fn bands(&self, _boxes: &[Bbox], _cuts: &[f32]) -> Vec<Band> {
+        Vec::new()
+    }
+
     fn near_search(&self) -> Option<&dyn NearSearch> {
         None
     }
+}
+
+/// The rows between two cuts, and what is left of a search's boxes there.
+#[derive(Clone)]
+pub(crate) struct Band {
+    pub condition: String,
+    pub boxes: Vec<Bbox>,
 }
 
 pub(crate) trait NearSearch {

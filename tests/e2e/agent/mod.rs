@@ -1,8 +1,11 @@
 //! The agent alone, asked by hand over the site protocol.
 
+mod filter;
 mod link;
 mod policy;
+mod refine;
 mod requests;
+mod site;
 mod statistics;
 mod stream;
 mod travel;

@@ -6,10 +6,12 @@ use geofed_shared::Result;
 use geofed_shared::geometry::{Bbox, Space, Srid, ewkb};
 use geofed_shared::join::merge_boxes;
 use geofed_shared::protocol::Value;
-use itertools::Itertools;
+use itertools::{Itertools, chain};
 
 use crate::source::database::Connection;
-use crate::source::relation::{BoxFilter, Encoding, Header, NearSearch, ShapeType, StoredShape};
+use crate::source::relation::{
+    Band, BoxFilter, Encoding, Header, NearSearch, ShapeType, StoredShape,
+};
 use crate::source::sql::{Parameter, Select};
 
 /// Without an index each row is tested against every box.
@@ -178,6 +180,34 @@ impl BoxFilter for SpatialColumn {
             select.and(format!("({tests})"));
         }
         Ok(())
+    }
+
+    /// Only a point is sure to lie in one band. `<<` compares boxes of single precision, so a band
+    /// begins one such step before its cut.
+    fn bands(&self, boxes: &[Bbox], cuts: &[f32]) -> Vec<Band> {
+        let Self { sql, schema, .. } = self;
+        if cuts.is_empty() || !self.indexed || !self.holds_flat_points() {
+            return Vec::new();
+        }
+        let left_of = |cut: f32| {
+            let cut = f64::from(cut);
+            format!("{sql} OPERATOR({schema}.<<) {schema}.st_point({cut:e}, 0)")
+        };
+        let ends = chain!([None], cuts.iter().copied().map(Some), [None]);
+        let bands = ends.tuple_windows().map(|(from, to)| {
+            let strip = Bbox {
+                min_x: from.map_or(f64::MIN, |from| from.next_down().into()),
+                max_x: to.map_or(f64::MAX, f64::from),
+                ..Bbox::EVERYTHING
+            };
+            let inside = boxes.iter().filter(|probe| probe.intersects(&strip));
+            let from = from.map(|from| format!("NOT ({})", left_of(from)));
+            Band {
+                condition: chain(from, to.map(left_of)).join(" AND "),
+                boxes: inside.map(|probe| probe.intersection(&strip)).collect(),
+            }
+        });
+        bands.filter(|band| !band.boxes.is_empty()).collect()
     }
 
     fn near_search(&self) -> Option<&dyn NearSearch> {

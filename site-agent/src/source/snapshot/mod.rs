@@ -24,6 +24,7 @@ use itertools::Itertools;
 use tokio::runtime::Handle;
 
 use pipe::{Fault, Inlet};
+pub(crate) use queue::LANES;
 use queue::Queue;
 use record::Record;
 use scratch::Scratch;

@@ -1,7 +1,8 @@
 //! The parts of a snapshot's reads that wait for a lane.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use geofed_shared::Result;
@@ -19,8 +20,9 @@ use crate::source::pool::Pool;
 /// behind an ALTER TABLE that waits for the helper.
 const HELPER_IDLE: Duration = Duration::from_millis(100);
 
-/// Each helper takes a core of the database server, which has other work too.
-const MOST_HELPERS: usize = 3;
+/// The most that one snapshot has. Each takes a core of the database server, which has other work too.
+pub(crate) static LANES: LazyLock<usize> =
+    LazyLock::new(|| available_parallelism().map_or(1, usize::from).clamp(2, 4));
 
 /// Distinct statements are remembered up to this many, whether or not anyone asks for them.
 const MOST_STATEMENTS: usize = 64;
@@ -117,17 +119,12 @@ impl Queue {
 
     /// How many more helpers could be kept busy.
     pub(super) fn helpers_wanted(&self) -> usize {
-        static CORES: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| {
-            std::thread::available_parallelism().map_or(1, usize::from)
-        });
         let state = self.state.lock();
         if state.ready(Role::Helper).is_none() || self.pool.is_busy() {
             return 0;
         }
         let parts: usize = state.waiting.iter().map(|(_, parts)| parts.len()).sum();
-        parts
-            .min(CORES.saturating_sub(1).clamp(1, MOST_HELPERS))
-            .saturating_sub(state.helpers)
+        parts.min(*LANES - 1).saturating_sub(state.helpers)
     }
 
     pub(super) fn start_helper(self: &Arc<Self>, moment: String) {

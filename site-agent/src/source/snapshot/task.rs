@@ -12,11 +12,11 @@ use super::pipe::{Fault, Outlet};
 use super::queue::Queue;
 use crate::source::database::{Cell, Connection, OnRow, Query, Row};
 use crate::source::decode::Decoder;
-use crate::source::relation::{RelationKind, RowId};
+use crate::source::relation::{Band, RelationKind, RowId};
 use crate::source::sql::{Fields, Select, push_down};
 use crate::source::{Access, Read, Wanted};
 
-/// Each stretch of a scan has the read's whole limit. A read that wants fewer rows than this will
+/// Each stretch or band has the read's whole limit. A read that wants fewer rows than this will
 /// likely have them before a second lane could start.
 const LEAST_SHARED_LIMIT: u64 = 1000;
 
@@ -38,6 +38,8 @@ pub(super) enum Part {
     Whole,
     /// The rows of a scan that pass this condition.
     Stretch(String),
+    /// A share of a search by boxes.
+    Band(Band),
     /// These positions among the read's oids.
     Oids(Range<usize>),
 }
@@ -50,7 +52,7 @@ impl Part {
             .wanted
             .iter()
             .any(|wanted| matches!(wanted, Wanted::Column(name) if table.shape(name).is_ok()));
-        let parts = match (&read.access, &table.relation.row_id) {
+        let parts: VecDeque<_> = match (&read.access, &table.relation.row_id) {
             (Access::Boxes { boxes, .. }, _) if boxes.iter().all(|probe| probe.is_empty()) => {
                 return VecDeque::new();
             }
@@ -64,22 +66,37 @@ impl Part {
                     .map(|start| Self::Oids(start..oids.len().min(start.saturating_add(step))))
                     .collect();
             }
+            _ if read.limit.is_some_and(|limit| limit < LEAST_SHARED_LIMIT) => VecDeque::new(),
+            (
+                Access::Boxes {
+                    column,
+                    boxes,
+                    cuts,
+                    ..
+                },
+                Some(_),
+            ) => {
+                let shape = table.shape(column).ok();
+                let filter = shape.and_then(|shape| shape.stored.filters.first());
+                let bands = filter.map(|filter| filter.bands(boxes, cuts));
+                bands.into_iter().flatten().map(Self::Band).collect()
+            }
             (Access::All, Some(row_id))
-                if read.limit.is_none_or(|limit| limit >= LEAST_SHARED_LIMIT)
-                    && !read
-                        .conjuncts
-                        .iter()
-                        .any(|conjunct| may_use_index(conjunct, read)) =>
+                if !read
+                    .conjuncts
+                    .iter()
+                    .any(|conjunct| may_use_index(conjunct, read)) =>
             {
                 // A condition is taken to spare most shapes.
-                row_id.stretches(with_shapes && read.conjuncts.is_empty())
+                let stretches = row_id.stretches(with_shapes && read.conjuncts.is_empty());
+                stretches.into_iter().map(Self::Stretch).collect()
             }
-            _ => Vec::new(),
+            _ => VecDeque::new(),
         };
         if parts.is_empty() {
             [Self::Whole].into()
         } else {
-            parts.into_iter().map(Self::Stretch).collect()
+            parts
         }
     }
 }
@@ -245,9 +262,17 @@ impl<'a> Run<'a> {
                     column,
                     boxes,
                     within,
+                    ..
                 },
-                _,
+                part,
             ) => {
+                let boxes = match part {
+                    Part::Band(band) => {
+                        select.and(band.condition.clone());
+                        &band.boxes
+                    }
+                    _ => boxes,
+                };
                 let boxes: Vec<_> = boxes
                     .iter()
                     .copied()
