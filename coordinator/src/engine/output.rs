@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BinaryArray, RecordBatch, RecordBatchOptions};
+use arrow::array::{ArrayRef, BinaryBuilder, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
 use geofed_shared::geometry::{ShapeArray, Space, Srid, ewkb};
@@ -76,7 +76,7 @@ pub(super) fn convert(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordB
         .iter()
         .zip(schema.fields())
         .map(|(column, field)| match ShapeArray::new(column) {
-            Ok(shapes) => as_wkb(shapes),
+            Ok(shapes) => as_wkb(shapes, column.len()),
             Err(_) => Ok(arrow::compute::cast(column, field.data_type())?),
         });
     let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
@@ -87,14 +87,18 @@ pub(super) fn convert(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordB
     )?)
 }
 
-fn as_wkb(shapes: ShapeArray<'_>) -> Result<ArrayRef> {
-    if shapes.iter().flatten().map(<[u8]>::len).sum::<usize>() > i32::MAX as usize {
+fn as_wkb(shapes: ShapeArray<'_>, rows: usize) -> Result<ArrayRef> {
+    let bytes: usize = shapes.iter().flatten().map(<[u8]>::len).sum();
+    if bytes > i32::MAX as usize {
         return Err(Error::limit(
             "one batch of the result holds over 2 GB of shapes",
         ));
     }
-    let values = shapes
-        .iter()
-        .map(|shape| shape.map(ewkb::to_iso_wkb).transpose());
-    Ok(Arc::new(values.collect::<Result<BinaryArray>>()?))
+    let (mut builder, mut wkb) = (BinaryBuilder::with_capacity(rows, bytes), Vec::new());
+    for shape in shapes.iter() {
+        wkb.clear();
+        let written = shape.map(|shape| ewkb::write_iso_wkb(shape, &mut wkb));
+        builder.append_option(written.transpose()?.map(|()| &wkb));
+    }
+    Ok(Arc::new(builder.finish()))
 }

@@ -13,10 +13,10 @@ mod measure;
 mod row;
 mod signature;
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use arrow::array::{Array, ArrayRef};
-use arrow::compute::concat;
 use arrow::datatypes::DataType;
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -167,25 +167,26 @@ impl Function {
         let arguments: Vec<Argument> = (overload.parameters.iter().zip(arguments))
             .map(|(parameter, array)| Argument::new(array, &parameter.data_type(space)))
             .try_collect()?;
-        let piece = |start: usize, length: usize| {
+        let values = |positions: Range<usize>| {
             let mut row = Row::new(&arguments, space);
-            let values = (start..rows.min(start + length)).map(|position| {
+            positions.map(move |position| {
                 row.position = position;
                 match self.strict && row.has_null() {
                     true => Ok(Value::Null),
                     false => (overload.body)(&mut row),
                 }
-            });
-            row::column(values, &overload.returns.data_type(space))
+            })
         };
+        let returns = overload.returns.data_type(space);
         let bytes: usize = arguments.iter().map(|a| a.shape_bytes(rows)).sum();
         if rows < 2 || bytes < PARALLEL_BYTES {
-            return piece(0, rows);
+            return row::column(values(0..rows), &returns);
         }
         let length = rows.div_ceil(PIECES_PER_THREAD * rayon::current_num_threads());
         let starts = (0..rows).into_par_iter().step_by(length);
-        let pieces: Result<Vec<ArrayRef>> = starts.map(|start| piece(start, length)).collect();
-        Ok(concat(&pieces?.iter().map(AsRef::as_ref).collect_vec())?)
+        let pieces = starts.map(|start| values(start..rows.min(start + length)).collect());
+        let pieces: Vec<Vec<Value>> = pieces.collect::<Result<_>>()?;
+        row::column(pieces.into_iter().flatten().map(Ok), &returns)
     }
 
     /// The best overload, and the space in which it works.

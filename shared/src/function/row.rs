@@ -3,11 +3,14 @@
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BinaryArray, BinaryViewArray, BooleanArray, Float64Array, Int32Array,
-    LargeBinaryArray, StringArray,
+    Array, ArrayRef, AsArray, BinaryViewArray, BooleanArray, Float64Array, GenericByteBuilder,
+    Int32Array,
 };
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Float64Type, Int32Type};
+use arrow::datatypes::{
+    ArrowNativeType, BinaryType, ByteArrayType, DataType, Float64Type, Int32Type, LargeBinaryType,
+    Utf8Type,
+};
 
 use super::convert;
 use crate::crs::Transform;
@@ -251,23 +254,40 @@ pub(super) fn column(
     values: impl Iterator<Item = Result<Value>>,
     data_type: &DataType,
 ) -> Result<ArrayRef> {
-    macro_rules! collect {
-        ($variant:ident, $array:ty) => {{
+    macro_rules! all {
+        ($variant:ident) => {{
             let values = values.map(|value| match value? {
                 Value::$variant(value) => Ok(Some(value)),
                 Value::Null => Ok(None),
                 _ => Err(Error::internal("a result is not of its declared type")),
             });
-            Arc::new(<$array>::from_iter(values.collect::<Result<Vec<_>>>()?))
+            values.collect::<Result<Vec<_>>>()?
         }};
     }
     Ok(match data_type {
-        DataType::Float64 => collect!(Float, Float64Array),
-        DataType::Int32 => collect!(Integer, Int32Array),
-        DataType::Boolean => collect!(Boolean, BooleanArray),
-        DataType::Utf8 => collect!(Text, StringArray),
-        DataType::Binary => collect!(Bytes, BinaryArray),
-        DataType::BinaryView => collect!(Bytes, BinaryViewArray),
-        _ => collect!(Bytes, LargeBinaryArray),
+        DataType::Float64 => Arc::new(Float64Array::from_iter(all!(Float))),
+        DataType::Int32 => Arc::new(Int32Array::from_iter(all!(Integer))),
+        DataType::Boolean => Arc::new(BooleanArray::from_iter(all!(Boolean))),
+        DataType::Utf8 => packed::<Utf8Type>(&all!(Text))?,
+        DataType::Binary => packed::<BinaryType>(&all!(Bytes))?,
+        DataType::BinaryView => Arc::new(BinaryViewArray::from_iter(all!(Bytes))),
+        _ => packed::<LargeBinaryType>(&all!(Bytes))?,
     })
+}
+
+/// In a buffer of the right size, since growing one would copy large shapes again and again.
+fn packed<T: ByteArrayType>(
+    values: &[Option<impl AsRef<T::Native> + AsRef<[u8]>>],
+) -> Result<ArrayRef> {
+    let bytes = values
+        .iter()
+        .flatten()
+        .map(|value| AsRef::<[u8]>::as_ref(value).len())
+        .sum();
+    if T::Offset::from_usize(bytes).is_none() {
+        return Err(Error::limit("one batch of its results holds over 2 GB"));
+    }
+    let mut builder = GenericByteBuilder::<T>::with_capacity(values.len(), bytes);
+    builder.extend(values.iter().map(Option::as_ref));
+    Ok(Arc::new(builder.finish()))
 }

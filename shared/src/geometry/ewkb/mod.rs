@@ -55,8 +55,13 @@ pub fn with_srid(bytes: &[u8], mut srid: Srid, out: &mut Vec<u8>) -> Result<()> 
 
 pub fn to_iso_wkb(bytes: &[u8]) -> Result<Vec<u8>> {
     let mut out = Vec::new();
-    rewrite(bytes, &mut out, Header::write_iso)?;
+    write_iso_wkb(bytes, &mut out)?;
     Ok(out)
+}
+
+/// Appends what [`to_iso_wkb`] gives, which is never longer than `bytes`.
+pub fn write_iso_wkb(bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
+    rewrite(bytes, out, Header::write_iso)
 }
 
 /// The text that `ST_AsText` gives.
