@@ -22,6 +22,9 @@ use shelf::Shelf;
 /// How long the start waits for the sites. A slower one catches up in the background.
 const WARM_UP: Duration = Duration::from_secs(3);
 
+/// How long the start waits for the links to be measured, before the sites begin their sampling.
+const MEASURING: Duration = Duration::from_secs(1);
+
 /// How long a listing waits for the sizes of tables.
 const SURVEY: Duration = Duration::from_secs(1);
 
@@ -50,6 +53,12 @@ impl Catalog {
     /// Connects to all sites, measures their links and describes them, so that the first query
     /// finds that done. From then on it keeps them so, for as long as the catalog lives.
     pub(crate) async fn watch(&self) {
+        // A failure here comes again in the site's first round, which reports it.
+        let measurements =
+            self.sites.iter().cloned().map(|site| {
+                tokio::spawn(async move { site.measure_link(&Caller::anonymous()).await })
+            });
+        let _ = tokio::time::timeout(MEASURING, join_all(measurements)).await;
         let first_rounds = self.shelves.iter().map(|shelf| {
             let (done, first_round) = oneshot::channel();
             tokio::spawn(watch::watch(Arc::downgrade(shelf), done));

@@ -4,12 +4,18 @@ use std::time::{Duration, Instant};
 
 use geofed_shared::Result;
 use geofed_shared::protocol::client::Session;
+use tokio::sync::Mutex;
 
 /// The replies that bandwidth is timed with, smallest first, so that a slow link is soon spared.
 const SAMPLE_BYTES: [usize; 3] = [64 << 10, 256 << 10, 1 << 20];
 
 /// A transfer this long stands clear of the scheduler's jitter.
 const LONG_ENOUGH: Duration = Duration::from_millis(10);
+
+/// Fast links that were timed together would share this machine's cores, and all seem slow. So their
+/// transfers take turns. None waits longer than `PATIENCE`, in case the turn is with a silent site.
+static TURN: Mutex<()> = Mutex::const_new(());
+const PATIENCE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Link {
@@ -42,9 +48,13 @@ impl Link {
             Ok(best)
         };
         let round_trip = best_of(4, 0).await?;
+        let _turn = match round_trip < LONG_ENOUGH {
+            true => tokio::time::timeout(PATIENCE, TURN.lock()).await.ok(),
+            false => None,
+        };
         let mut bytes_per_second = 0.0;
         for bytes in SAMPLE_BYTES {
-            let transfer = best_of(2, bytes).await?.saturating_sub(round_trip);
+            let transfer = best_of(3, bytes).await?.saturating_sub(round_trip);
             let speed = bytes as f64 / transfer.as_secs_f64();
             bytes_per_second = speed
                 .min(Self::IN_PROCESS.bytes_per_second)
