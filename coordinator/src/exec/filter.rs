@@ -31,6 +31,8 @@ pub(super) struct Probing<'a> {
     relation: BoxRelation,
     srid: Srid,
     with_empty: bool,
+    /// The rows that the boxes should find, if they were weighed. Merged ones find more than planned.
+    pub(super) expected_rows: f64,
 }
 
 impl Probing<'_> {
@@ -68,6 +70,7 @@ impl Run<'_> {
                          relation,
                          srid,
                          with_empty,
+                         ..
                      }| {
                         let shape = input.translate(&target.expr, branch).ok_or_else(|| {
                             Error::internal("a site cannot compute a probed shape")
@@ -150,6 +153,7 @@ impl Run<'_> {
                 .or(target.srid)
                 .unwrap_or_default(),
             with_empty: filter.admits_empty && empties(&measures).next().is_some(),
+            expected_rows: 0.0,
         };
         if !own.restriction.grids.is_empty() {
             probing.coarsen(probing.boxes.clone());
@@ -193,6 +197,7 @@ impl Run<'_> {
                     break;
                 }
             }
+            probing.expected_rows = (least - sending(&probing.boxes)) / per_row;
         }
         if probing.len() > MOST_PROBES {
             probing.coarsen(compute_for(probing.len(), || {

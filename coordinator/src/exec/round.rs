@@ -24,6 +24,8 @@ use crate::sql::diagnose::recover;
 
 /// Up to this many true boxes stand in for the statistics' grid. More take longer than they help.
 const OBSERVED_BOXES: usize = 512;
+/// They are chosen from up to this many.
+const SURVEYED_BOXES: usize = 16_384;
 
 #[derive(Clone)]
 pub(super) struct Part {
@@ -220,12 +222,12 @@ impl Run<'_> {
     }
 
     fn sampled_grid(&self, operand: &Operand, rows: &[Row]) -> Result<Arc<Grid>> {
-        let step = rows.len().div_ceil(OBSERVED_BOXES).max(1);
+        let step = rows.len().div_ceil(SURVEYED_BOXES).max(1);
         let sample = self.measure(operand, &rows.iter().copied().step_by(step).collect_vec())?;
         let boxes = sample
             .into_iter()
             .flatten()
             .map(|measure| (measure.bbox, measure.bytes.into()));
-        Ok(Grid::of_boxes(boxes, step as f64))
+        Ok(Grid::of_boxes(boxes.collect(), step as f64, OBSERVED_BOXES))
     }
 }

@@ -40,7 +40,7 @@ impl Run<'_> {
         Ok(match (&step.op, &from[..]) {
             (Op::Visit(visit), []) if visit.tables.len() == 1 => {
                 let (input, _) = visit.tables[0];
-                let cap = planner.cap(step, input, &rides);
+                let cap = planner.cap(step, input, &rides, 0.0);
                 match (
                     self.read(scan_of(planner, input)?, None, &rides, cap)
                         .await?,
@@ -90,7 +90,7 @@ impl Run<'_> {
                         rides.iter().map(|term| planner.estimates.bytes(term)).sum(),
                     )
                     .await?;
-                let cap = planner.cap(step, target.input, &rides);
+                let cap = planner.cap(step, target.input, &rides, probing.expected_rows);
                 let found = match (
                     self.read(scan_of(planner, target.input)?, Some(&probing), &rides, cap)
                         .await?,

@@ -14,6 +14,9 @@ use parking_lot::Mutex;
 /// Overlaps that a grid remembers. Each distance makes another.
 const MOST_REMEMBERED: usize = 64;
 
+/// One box in so many of a sample is chosen for its size.
+const GIANT_SHARE: usize = 16;
+
 pub(crate) struct Grid {
     pub(super) cells: Vec<Cell>,
     pub(super) rows: f64,
@@ -85,24 +88,29 @@ impl Grid {
         })
     }
 
-    /// Of true boxes with the sizes of their shapes, each standing for `weight` rows.
-    pub(crate) fn of_boxes(boxes: impl Iterator<Item = (Bbox, f64)>, weight: f64) -> Arc<Self> {
-        let cell = |(bbox, bytes): (Bbox, f64)| {
+    /// Of about `most` true boxes with the sizes of their shapes, each standing for `weight` rows.
+    /// The largest are all kept, since one of them can meet more rows than all the others.
+    pub(crate) fn of_boxes(mut boxes: Vec<(Bbox, f64)>, weight: f64, most: usize) -> Arc<Self> {
+        boxes.retain(|(bbox, _)| !bbox.is_empty());
+        let step = boxes.len().div_ceil(most).max(1);
+        let giants = if step > 1 { most / GIANT_SHARE } else { 0 };
+        if giants > 0 {
+            let span = |(bbox, _): &(Bbox, f64)| bbox.width() + bbox.height();
+            boxes.select_nth_unstable_by(giants, |a, b| span(b).total_cmp(&span(a)));
+        }
+        let cell = |&(bbox, bytes): &(Bbox, f64), rows: usize| {
             let (x, y) = bbox.center();
             Cell {
                 centers: Bbox::point(x, y),
-                count: weight,
+                count: weight * rows as f64,
                 width: bbox.width(),
                 height: bbox.height(),
                 bytes,
             }
         };
-        Self::new(
-            boxes
-                .filter(|(bbox, _)| !bbox.is_empty())
-                .map(cell)
-                .collect(),
-        )
+        let (giants, rest) = boxes.split_at(giants);
+        let alike = giants.chunks(1).chain(rest.chunks(step));
+        Self::new(alike.map(|alike| cell(&alike[0], alike.len())).collect())
     }
 
     /// Of cells in a description. Its tree and overlaps last as long as the description does.
@@ -160,7 +168,7 @@ impl Grid {
     /// The part whose boxes meet a window.
     pub(super) fn clipped(&self, window: &Bbox) -> Arc<Self> {
         let mut kept = Vec::new();
-        for probe in &Self::of_boxes([(*window, 0.0)].into_iter(), 1.0).cells {
+        for probe in &Self::of_boxes(vec![(*window, 0.0)], 1.0, 1).cells {
             self.near(probe, BoxRelation::Intersects, 0.0, |at, chance| {
                 let cell = self.cells[at];
                 let centers = cell
@@ -265,6 +273,16 @@ fn closer(a: [f64; 2], b: [f64; 2], slack: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_sample_counts_a_giant_once_wherever_it_stands() {
+        for position in [0, 1, 4999] {
+            let mut boxes = vec![(Bbox::point(0.0, 0.0), 1.0); 5000];
+            boxes[position].0 = Bbox::new(0.0, 0.0, 5000.0, 1.0);
+            let grid = Grid::of_boxes(boxes, 1.0, 64);
+            assert_eq!((grid.rows, grid.mean(|cell| cell.width)), (5000.0, 1.0));
+        }
+    }
 
     #[test]
     fn uniform_boxes_meet_as_the_formula_says() {

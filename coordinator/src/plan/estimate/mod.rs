@@ -89,14 +89,9 @@ impl SideEstimate {
 
     /// The share of its rows whose boxes meet these.
     pub(crate) fn share_in(&self, boxes: &[Bbox]) -> Option<f64> {
-        let (grid, step) = (
-            self.grid.as_ref()?,
-            boxes.len().div_ceil(SAMPLED_PROBES).max(1),
-        );
-        let probes = Grid::of_boxes(
-            boxes.iter().step_by(step).map(|bbox| (*bbox, 0.0)),
-            step as f64,
-        );
+        let grid = self.grid.as_ref()?;
+        let boxes = boxes.iter().map(|bbox| (*bbox, 0.0)).collect();
+        let probes = Grid::of_boxes(boxes, 1.0, SAMPLED_PROBES);
         Some(
             probes.overlap(grid, BoxRelation::Intersects, 0.0).reach[1]
                 .within(1.0)

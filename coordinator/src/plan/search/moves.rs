@@ -164,7 +164,7 @@ impl Planner<'_> {
             + self.obtain(from, along, Facet::Box).1
             + price.round_trip()
             + price.carry(probes * BOX_BYTES + found * (OID_BYTES + BOX_BYTES))
-            + self.search_cost(along, probes)
+            + self.search_cost(along, probes, if target.boxed { BOX_ROW } else { 0.0 })
             + Cost::work(found * BOX_ROW).only_if(target.boxed)
             + Cost::work(found * RETURN_ROW + step.size.tuples() * TUPLE)
             + self

@@ -328,10 +328,17 @@ impl<'a> Planner<'a> {
     }
 
     /// The size past which a read is given up, since another plan is then likely to be better.
-    pub(crate) fn cap(&self, step: &Step, input: usize, rides: &[Term]) -> Option<Cap> {
+    /// `expected` rows are no surprise, whatever the step's own estimate.
+    pub(crate) fn cap(
+        &self,
+        step: &Step,
+        input: usize,
+        rides: &[Term],
+        expected: f64,
+    ) -> Option<Cap> {
         let has_choice = step.inputs != self.all && matches!(step.op, Op::Visit(_));
         let is_heavy = rides.iter().any(|term| term.is_heavy(&self.graph.inputs));
-        let rows = self.distinct(step, input) * CAP_FACTOR;
+        let rows = self.distinct(step, input).max(expected) * CAP_FACTOR;
         let bytes = rows
             * (OID_BYTES
                 + rides

@@ -30,6 +30,8 @@ pub(super) struct Route {
 }
 
 const NUMBER_BYTES: f64 = 8.0;
+/// An agent reads shapes up to this size before it knows whether a probe needs them.
+const LIGHT_BYTES: f64 = 16e3;
 /// How many groups of the site's columns the matches of one probe are taken to fall into.
 const GROUPS_PER_PROBE: f64 = 4.0;
 
@@ -97,6 +99,11 @@ impl Planner<'_> {
             ) {
                 let (bytes, fetch) = self.obtain(from, along, Facet::Value);
                 (cost, shipped) = (cost + fetch + price.carry(bytes), Set::of(input));
+            }
+            if let Some((along, input)) = source.filter(|(_, input)| tables.contains(*input)) {
+                let bytes = self.edge(along.condition).1.sides[along.from].bytes;
+                at_site =
+                    at_site + Cost::work(rows.min(self.estimates.rows[input]) * bytes * READ_BYTE);
             }
             joined = joined | Set::of(table);
             rows = self.size(joined, done | visit.applies).tuples() * share;
@@ -197,15 +204,16 @@ impl Planner<'_> {
             && matches!(phase.kind, Kind::Inner | Kind::Left)
     }
 
-    /// For a database to find the candidates of so many probes: by its index, or by one scan.
-    pub(super) fn search_cost(&self, along: Along, probes: f64) -> Cost {
+    /// For a database to find the candidates of so many probes: by its index, or by one scan,
+    /// which spends `per_row` on every row that the table's own conditions keep.
+    pub(super) fn search_cost(&self, along: Along, probes: f64, per_row: f64) -> Cost {
         let (edge, estimate) = self.edge(along.condition);
         let table = edge.sides[1 - along.from].input;
         let (profile, rows) = (&self.estimates.profiles[table], self.estimates.rows[table]);
         let by_index = Cost::work(
             probes * (PROBE + estimate.selectivity * profile.total().max(rows) * INDEXED_ROW),
         );
-        let by_scan = Cost::work(profile.visited() * SCAN_ROW + rows * RETURN_ROW);
+        let by_scan = Cost::work(profile.visited() * SCAN_ROW + rows * (RETURN_ROW + per_row));
         if estimate.sides[1 - along.from].is_indexed {
             by_index.min(by_scan)
         } else {
@@ -224,7 +232,8 @@ impl Planner<'_> {
             estimate.sides[1 - along.from].reached((probes / rows[along.from]).min(1.0));
         let pairs = probes * rows[1 - along.from] * estimate.selectivity;
         let is_spatial = matches!(edge.test, Test::Spatial { .. });
-        self.search_cost(along, probes)
+        let light = estimate.sides[1 - along.from].bytes.min(LIGHT_BYTES);
+        self.search_cost(along, probes, light * READ_BYTE)
             + Cost::work(
                 rows[1 - along.from] * share * (RETURN_ROW + bytes * READ_BYTE)
                     + pairs * EXACT_TEST,
