@@ -26,7 +26,7 @@ TECHNIQUES = {
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    measure.add_options(parser)
+    measure.add_options(parser, timeout_s=10)
     parser.add_argument("--only", help="query names, separated by commas")
     parser.add_argument("--techniques", nargs="+", choices=TECHNIQUES, default=list(TECHNIQUES))
 
