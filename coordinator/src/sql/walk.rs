@@ -1,7 +1,7 @@
 //! The one walk over a syntax tree.
 //!
 //! sqlparser compiles its walk, over a thousand functions, anew for each type of visitor. Passing
-//! every visitor through a single type takes minutes off a release build.
+//! every visitor through a single type compiles it once.
 
 use std::ops::ControlFlow;
 
