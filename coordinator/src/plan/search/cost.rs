@@ -25,6 +25,8 @@ pub(crate) const PROBE: f64 = 2e-5;
 pub(super) const INDEXED_ROW: f64 = 8e-7;
 /// For a database to unpack a shape for its box and size.
 pub(super) const BOX_ROW: f64 = 2e-6;
+/// To gather a shape for a site, and for the site to take it in as a probe, whatever its size.
+const SHIPPED_ROW: f64 = 1.5e-6;
 /// To make or move a tuple at the coordinator.
 pub(super) const TUPLE: f64 = 1.5e-7;
 pub(super) const EXACT_TEST: f64 = 5e-7;
@@ -125,6 +127,11 @@ impl Price {
         self.carry(bytes) + Cost::work(bytes * READ_BYTE)
     }
 
+    /// To send the site so many shapes or keys, of so many bytes in all.
+    pub(super) fn ship(self, rows: f64, bytes: f64) -> Cost {
+        self.carry(bytes) + Cost::work(rows * SHIPPED_ROW)
+    }
+
     /// Whether a shape costs far more to carry than to read.
     pub(crate) fn is_slower_than_reading(self) -> bool {
         self.byte > 32.0 * READ_BYTE
@@ -217,7 +224,7 @@ impl<'a> Costs<'a> {
             }
             false => {
                 load.fetch[1 - at]
-                    + price.carry(load.bytes[1 - at])
+                    + price.ship(load.rows[1 - at], load.bytes[1 - at])
                     + Cost::IMPOSSIBLE.only_if(guest.restriction.applies())
             }
         };

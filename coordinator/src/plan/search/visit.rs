@@ -98,7 +98,8 @@ impl Planner<'_> {
                 source.filter(|(_, input)| Some(*input) == key.0 && shipped.is_empty()),
             ) {
                 let (bytes, fetch) = self.obtain(from, along, Facet::Value);
-                (cost, shipped) = (cost + fetch + price.carry(bytes), Set::of(input));
+                cost = cost + fetch + price.ship(self.distinct(from, input), bytes);
+                shipped = Set::of(input);
             }
             if let Some((along, input)) = source.filter(|(_, input)| tables.contains(*input)) {
                 let bytes = self.edge(along.condition).1.sides[along.from].bytes;
