@@ -37,6 +37,10 @@ SELECT i, 'river ' || i, ST_SetSRID(ST_MakeLine(ARRAY[
 FROM generate_series(1, 120) i;
 CREATE INDEX ON rivers USING gist (geom);
 
+CREATE TABLE hydrants (id int PRIMARY KEY, geom geometry(Point, 4326));
+INSERT INTO hydrants SELECT i, ST_Point(i * 613 % 9973 / 100.0, i * 431 % 7993 / 100.0, 4326) FROM generate_series(1, 8000) i;
+CREATE INDEX ON hydrants USING gist (geom);
+
 CREATE TABLE wells (id int PRIMARY KEY, yield int, geom geometry(Point, 4326));
 INSERT INTO wells SELECT i, i % 17, ST_Point(i * 61 % 491 / 10.0, i * 43 % 787 / 10.0, 4326) FROM generate_series(1, 400) i;
 CREATE INDEX ON wells USING gist (geom)

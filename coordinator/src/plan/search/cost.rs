@@ -25,8 +25,10 @@ pub(crate) const PROBE: f64 = 2e-5;
 pub(super) const INDEXED_ROW: f64 = 8e-7;
 /// For a database to unpack a shape for its box and size.
 pub(super) const BOX_ROW: f64 = 2e-6;
-/// To gather a shape for a site, and for the site to take it in as a probe, whatever its size.
+/// To gather a shape or box for a site, and for the site to take it in as a probe, whatever its size.
 const SHIPPED_ROW: f64 = 1.5e-6;
+/// For the coordinator to take a row into a store, where a delivered one would only pass through.
+pub(super) const HELD_ROW: f64 = 6e-7;
 /// To make or move a tuple at the coordinator.
 pub(super) const TUPLE: f64 = 1.5e-7;
 pub(super) const EXACT_TEST: f64 = 5e-7;
@@ -127,7 +129,7 @@ impl Price {
         self.carry(bytes) + Cost::work(bytes * READ_BYTE)
     }
 
-    /// To send the site so many shapes or keys, of so many bytes in all.
+    /// To send the site so many shapes, boxes or keys, of so many bytes in all.
     pub(super) fn ship(self, rows: f64, bytes: f64) -> Cost {
         self.carry(bytes) + Cost::work(rows * SHIPPED_ROW)
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::cost::{
-    BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, Load, OID_BYTES, Placement, RETURN_ROW, TUPLE,
+    BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, HELD_ROW, Load, OID_BYTES, Placement, RETURN_ROW, TUPLE,
 };
 use super::{Along, Best, Op, Planner, Step};
 use crate::engine::{JoinMethod, RefineWhen};
@@ -163,10 +163,11 @@ impl Planner<'_> {
         step.cost = step.cost
             + self.obtain(from, along, Facet::Box).1
             + price.round_trip()
-            + price.carry(probes * BOX_BYTES + found * (OID_BYTES + BOX_BYTES))
+            + price.ship(probes, probes * BOX_BYTES)
+            + price.carry(found * (OID_BYTES + BOX_BYTES))
             + self.search_cost(along, probes, if target.boxed { BOX_ROW } else { 0.0 })
             + Cost::work(found * BOX_ROW).only_if(target.boxed)
-            + Cost::work(found * RETURN_ROW + step.size.tuples() * TUPLE)
+            + Cost::work(found * (RETURN_ROW + HELD_ROW) + step.size.tuples() * TUPLE)
             + self
                 .costs
                 .box_join([probes.min(found), probes.max(found)], [false; 2])

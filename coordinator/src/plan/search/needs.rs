@@ -119,9 +119,11 @@ impl<'a> Planner<'a> {
         self.terms_cost(step, &terms.unwrap_or_default()) + Cost::work(step.size.tuples() * TUPLE)
     }
 
-    /// The late fetch of the output's columns, once a body is solved.
+    /// To fetch the output's columns once a body is solved, and to gather rows that no site delivers.
     pub(super) fn output_cost(&self, root: &Step) -> Cost {
+        let is_delivered = matches!(&root.op, Op::Visit(visit) if visit.delivers);
         self.terms_cost(root, &self.output_terms(root).unwrap_or_default())
+            + Cost::work(root.size.tuples() * TUPLE).only_if(!is_delivered)
     }
 
     fn output_terms(&self, root: &Step) -> Result<Vec<Term>> {

@@ -8,8 +8,8 @@ use datafusion::logical_expr::Expr;
 use itertools::Itertools;
 
 use super::cost::{
-    Cost, EXACT_TEST, FORBIDDEN, INDEXED_ROW, OID_BYTES, PROBE, READ_BYTE, RETURN_ROW, SCAN_ROW,
-    TUPLE,
+    Cost, EXACT_TEST, FORBIDDEN, HELD_ROW, INDEXED_ROW, OID_BYTES, PROBE, READ_BYTE, RETURN_ROW,
+    SCAN_ROW, TUPLE,
 };
 use super::{Along, Best, Delivery, Op, Planner, Step, Visit};
 use crate::engine::{JoinMethod, RefineAt, Technique};
@@ -85,10 +85,7 @@ impl Planner<'_> {
         for &(table, along) in &visit.tables {
             at_site = at_site
                 + match along {
-                    None => Cost::work(
-                        self.estimates.profiles[table].visited() * SCAN_ROW
-                            + self.estimates.rows[table] * RETURN_ROW,
-                    ),
+                    None => self.scan_cost(table, 0.0),
                     Some(along) => self.match_cost(along, rows),
                 };
             let source =
@@ -145,11 +142,12 @@ impl Planner<'_> {
                     .map(|check| self.check_cost(from, check))
             })
             .sum();
+        let per_row = if visit.delivers { TUPLE } else { HELD_ROW };
         cost = cost
             + at_site
             + checks
             + price.carry(replied)
-            + Cost::work(rows.min(replied / OID_BYTES) * TUPLE);
+            + Cost::work(rows.min(replied / OID_BYTES) * per_row);
         let step = self.step(
             Op::Visit(visit),
             from.as_deref().as_slice(),
@@ -205,8 +203,13 @@ impl Planner<'_> {
             && matches!(phase.kind, Kind::Inner | Kind::Left)
     }
 
-    /// For a database to find the candidates of so many probes: by its index, or by one scan,
-    /// which spends `per_row` on every row that the table's own conditions keep.
+    /// For a database to read a table, with `per_row` spent on each row that its conditions keep.
+    fn scan_cost(&self, table: usize, per_row: f64) -> Cost {
+        let (profile, rows) = (&self.estimates.profiles[table], self.estimates.rows[table]);
+        Cost::work(profile.visited() * SCAN_ROW + rows * (RETURN_ROW + per_row))
+    }
+
+    /// For a database to find the candidates of so many probes: by its index, or by one scan.
     pub(super) fn search_cost(&self, along: Along, probes: f64, per_row: f64) -> Cost {
         let (edge, estimate) = self.edge(along.condition);
         let table = edge.sides[1 - along.from].input;
@@ -214,7 +217,7 @@ impl Planner<'_> {
         let by_index = Cost::work(
             probes * (PROBE + estimate.selectivity * profile.total().max(rows) * INDEXED_ROW),
         );
-        let by_scan = Cost::work(profile.visited() * SCAN_ROW + rows * (RETURN_ROW + per_row));
+        let by_scan = self.scan_cost(table, per_row);
         if estimate.sides[1 - along.from].is_indexed {
             by_index.min(by_scan)
         } else {
