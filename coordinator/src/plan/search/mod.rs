@@ -19,7 +19,7 @@ use geofed_shared::{Error, Result};
 use itertools::Itertools;
 use parking_lot::Mutex;
 
-use self::cost::Costs;
+use self::cost::{Cost, Costs};
 pub(crate) use self::delivery::{Delivery, reply_column};
 pub(crate) use self::needs::Need;
 pub(crate) use self::step::{Along, Op, Size, Step, Visit};
@@ -92,6 +92,11 @@ impl Best {
         self.refined
             .as_ref()
             .map_or(f64::MAX, |step| step.cost.total())
+    }
+
+    /// Whether a plan that costs at least `floor` could be kept.
+    fn can_improve(&self, floor: Cost) -> bool {
+        self.refined.is_none() || floor.total() < self.total()
     }
 
     fn inputs(&self) -> Set {
@@ -304,7 +309,7 @@ impl<'a> Planner<'a> {
 
     /// Keeps `step`, or its refinement, where that is the best so far.
     fn offer(&self, mut step: Step, best: &mut Best) {
-        if step.cost.total() >= best.total() && best.refined.is_some() {
+        if !best.can_improve(step.cost) {
             return;
         }
         let pending = self.due(step.inputs) - step.done;
@@ -324,7 +329,7 @@ impl<'a> Planner<'a> {
         if step.inputs == self.all {
             step.cost = step.cost + self.output_cost(&step);
         }
-        if step.cost.total() < best.total() || best.refined.is_none() {
+        if best.can_improve(step.cost) {
             best.refined = Some(Arc::new(step));
         }
     }

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use itertools::Itertools;
-
 use super::cost::{
     BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, HELD_ROW, Load, OID_BYTES, Placement, RETURN_ROW, TUPLE,
 };
@@ -95,6 +93,10 @@ impl Planner<'_> {
             let keeps_order = !self.settings.join_order.is_empty()
                 && !matches!(edge.test, Test::Nearest { .. })
                 && !edge.sides.iter().any(|side| side.restriction.applies());
+            // Whether a join at the coordinator costs the same from either side.
+            let is_symmetric = !keeps_order
+                && !matches!(edge.test, Test::Nearest { .. })
+                && self.settings.join_method != Some(JoinMethod::SlotIndex);
             let [first, second] = if parts[0].1.contains(edge.sides[0].input) {
                 parts
             } else {
@@ -105,35 +107,33 @@ impl Planner<'_> {
                 if inputs == parts[0].1 && keeps_order {
                     continue;
                 }
+                // A step that asks a site costs at least this much more than its inputs.
+                let asking = self.costs.prices[edge.sides[1 - from].input].round_trip();
                 for near in near.plans() {
-                    if best.refined.is_some() && near.cost.total() >= best.total() {
+                    if best.can_improve(near.cost + asking) && self.is_one_visit(inputs) {
+                        self.visit_from(near, edge.sides[from].input, inputs, best);
+                        if inputs.len() == 1
+                            && let Some(step) = self.probe(near, along)
+                        {
+                            self.offer(step, best);
+                        }
+                    }
+                    if tried > 0 && best.refined.is_some() {
                         continue;
                     }
-                    if inputs.is_subset(self.unread) {
-                        self.visit_from(near, edge.sides[from].input, inputs, best);
-                    }
-                    if inputs.len() == 1 && inputs.is_subset(self.unread) {
-                        self.probe(near, along)
-                            .into_iter()
-                            .for_each(|step| self.offer(step, best));
-                    }
-                    for far in far
-                        .plans()
-                        .filter(|far| {
-                            tried == 0
-                                && near.cost.beside(far.cost).total() < best.total().min(f64::MAX)
-                                || best.refined.is_none()
-                        })
-                        .collect_vec()
-                    {
-                        let joins = [
-                            self.join_here(near, far, along),
-                            self.join_at_site(near, far, along),
-                        ];
-                        joins
-                            .into_iter()
-                            .flatten()
-                            .for_each(|step| self.offer(step, best));
+                    for far in far.plans() {
+                        let both = near.cost.beside(far.cost);
+                        if (from == 0 || !is_symmetric)
+                            && best.can_improve(both)
+                            && let Some(step) = self.join_here(near, far, along)
+                        {
+                            self.offer(step, best);
+                        }
+                        if best.can_improve(both + asking)
+                            && let Some(step) = self.join_at_site(near, far, along)
+                        {
+                            self.offer(step, best);
+                        }
                     }
                 }
             }

@@ -37,7 +37,7 @@ const GROUPS_PER_PROBE: f64 = 4.0;
 
 impl Planner<'_> {
     pub(super) fn visit_alone(&self, tables: Set, best: &mut Best) {
-        if tables.is_subset(self.unread) {
+        if self.is_one_visit(tables) {
             self.visit(None, tables)
                 .into_iter()
                 .for_each(|step| self.offer(step, best));
@@ -268,11 +268,10 @@ impl Planner<'_> {
                 flags: false,
             });
         }
-        if !self.is_one_visit(tables)
-            || !inputs[smallest]
-                .branches()
-                .iter()
-                .all(|branch| branch.table.can("refine"))
+        if !inputs[smallest]
+            .branches()
+            .iter()
+            .all(|branch| branch.table.can("refine"))
         {
             return None;
         }
