@@ -41,13 +41,6 @@ def losses(on: dict[str, Result], off: dict[str, Result], cost: str) -> list[str
     return [f"{statistics.geometric_mean(factors.values()):.2f}x", f"{factors[worst]:.1f}x ({worst})"]
 
 
-def ran_out(result: Result) -> str | None:
-    """Of what, if a limit stopped the query."""
-    if result.problem == "timeout":
-        return "time"
-    return "memory" if "limits.query_memory" in (result.problem or "") else None
-
-
 def run(args: argparse.Namespace) -> int:
     queries = read_queries(only=args.only)
     results = {}
@@ -60,10 +53,10 @@ def run(args: argparse.Namespace) -> int:
             results[name] = measure.run_engine(f"no {name}", settled_geofed, without, expected, args)
     rows = []
     for name, off in results.items():
-        unfinished = ", ".join(f"{label} ({ran_out(r) or 'failed'})" for label, r in off.items() if r.problem)
+        unfinished = ", ".join(label for label, result in off.items() if result.problem)
         rows.append([name, *losses(on, off, "seconds"), *losses(on, off, "megabytes"), unfinished])
     print_table(["switched off", "seconds, mean", "at most", "megabytes, mean", "at most", "unfinished"], rows)
-    # Without a technique a query may run out of time or memory, but it must never fail otherwise.
+    # Without a technique a query may run out of time, but it must never fail otherwise.
     failures = [result.problem for result in on.values()]
-    failures += [result.problem for off in results.values() for result in off.values() if not ran_out(result)]
+    failures += [result.problem for off in results.values() for result in off.values() if result.problem != "timeout"]
     return int(any(failures))

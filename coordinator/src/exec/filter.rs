@@ -13,7 +13,7 @@ use super::tuples::{Row, Tuples};
 use super::{Run, compute_for};
 use crate::engine::Technique;
 use crate::plan::body::{Operand, Scan};
-use crate::plan::search::cost::{BOX_BYTES, OID_BYTES, PROBE, RETURN_ROW};
+use crate::plan::search::cost::PROBE;
 use crate::plan::search::{Along, Planner};
 use crate::plan::term::Term;
 
@@ -160,9 +160,8 @@ impl Run<'_> {
         }
 
         let price = planner.costs.prices[target.input];
-        let sending =
-            |boxes: &[Bbox]| boxes.len() as f64 * (PROBE + price.carry(BOX_BYTES).total());
-        let per_row = RETURN_ROW + price.carry(OID_BYTES + row_bytes).total();
+        let sending = |boxes: &[Bbox]| boxes.len() as f64 * (PROBE + price.ship_boxes(1.0).total());
+        let per_row = price.candidates(1.0, row_bytes).total();
         let cost = |boxes: &[Bbox]| {
             Some(
                 sending(boxes)

@@ -172,8 +172,8 @@ impl Run<'_> {
         ))
     }
 
-    /// What a join's buckets may take before they spill: a part of what the query has left.
-    fn join_memory(&self) -> usize {
+    /// What a join may take for its buckets or blocks: a part of what the query has left.
+    pub(super) fn join_memory(&self) -> usize {
         match self.execution.pool.memory_limit() {
             MemoryLimit::Finite(limit) => limit.saturating_sub(self.execution.pool.reserved()) / 8,
             _ => usize::MAX,

@@ -6,6 +6,7 @@
 
 mod ask;
 mod boxes;
+mod cross;
 mod deliver;
 mod filter;
 mod formula;

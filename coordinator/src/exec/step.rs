@@ -6,12 +6,14 @@ use geofed_shared::protocol::Cap;
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
+use super::Run;
+use super::refine::Places;
 use super::tuples::{Row, Tuples};
-use super::{Run, compute};
 use crate::engine::JoinMethod;
 use crate::plan::body::{Scan, Test};
 use crate::plan::explain::count;
-use crate::plan::search::{Along, Need, Op, Planner, Step};
+use crate::plan::search::{Along, Need, Op, Placements, Planner, Step};
+use crate::plan::set::Set;
 use crate::plan::term::{Facet, Term};
 use crate::sql::diagnose::recover;
 
@@ -120,7 +122,7 @@ impl Run<'_> {
                 );
                 Outcome::Tuples(self.spread(pairs, &[(from, own.input)])?, remark)
             }
-            (&Op::Join(_, _, Some((along, method))), [left, right]) => {
+            (&Op::Join(_, _, along, method), [left, right]) => {
                 let edge = planner.edge(along.condition).0;
                 let sides = [
                     (*left, edge.sides[along.from].input),
@@ -147,19 +149,19 @@ impl Run<'_> {
                 };
                 Outcome::Tuples(self.spread(pairs, &sides)?, remark)
             }
-            (Op::Join(_, _, None), [left, right]) => Outcome::Tuples(
-                compute(|| left.cross(right, &|numbers| self.admit(numbers)))?,
-                String::new(),
-            ),
-            (Op::Refine(_, conditions), [from]) => {
-                let (tuples, remark) = self
-                    .refine(
-                        body,
-                        (*from).clone(),
-                        conditions.iter().map(|(condition, _)| *condition).collect(),
-                    )
+            (Op::Cross(_, _, placements), [left, right]) => {
+                let mut places = Places::default();
+                let tuples = self
+                    .cross(body, [left, right], conditions(placements), &mut places)
                     .await?;
-                Outcome::Tuples(tuples, remark)
+                Outcome::Tuples(tuples, places.to_string())
+            }
+            (Op::Refine(_, placements), [from]) => {
+                let mut places = Places::default();
+                let tuples = self
+                    .refine(body, (*from).clone(), conditions(placements), &mut places)
+                    .await?;
+                Outcome::Tuples(tuples, places.to_string())
             }
             _ => return Err(Error::internal("a step was run before its inputs")),
         })
@@ -173,6 +175,10 @@ fn scan_of<'p>(planner: &Planner<'p>, input: usize) -> Result<&'p Scan> {
         .iter()
         .find(|scan| scan.input == input)
         .ok_or_else(|| Error::internal("an input has no scan"))
+}
+
+fn conditions(placements: &Placements) -> Set {
+    placements.iter().map(|(condition, _)| *condition).collect()
 }
 
 fn unasked_cap() -> Error {

@@ -140,6 +140,11 @@ impl Tuples {
         self.len == 0
     }
 
+    /// How many row numbers it holds.
+    pub(super) fn numbers(&self) -> usize {
+        self.len * self.columns.len()
+    }
+
     fn members(&self) -> Set {
         self.columns.iter().map(|(input, _)| *input).collect()
     }
@@ -188,6 +193,13 @@ impl Tuples {
             columns: self.columns.iter().map(take).collect(),
             len: tuples.count(),
         }
+    }
+
+    pub(super) fn chunks(&self, size: usize) -> Vec<Self> {
+        let starts = (0..self.len).step_by(size);
+        starts
+            .map(|start| self.take(start..self.len.min(start + size)))
+            .collect()
     }
 
     pub(super) fn retain(&self, keep: impl Fn(usize) -> bool) -> Self {

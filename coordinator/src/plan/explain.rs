@@ -13,7 +13,7 @@ use super::expressions::{any, is_spatial_call};
 use super::graph::{Graph, Kind, Source};
 use super::region::Region;
 use super::search::cost::Placement;
-use super::search::{Delivery, Op, Planner, Step, Task};
+use super::search::{Delivery, Op, Placements, Planner, Step, Task};
 use super::set::Set;
 use super::term::{Facet, Term};
 use crate::engine::{JoinMethod, Settings};
@@ -212,6 +212,26 @@ pub(crate) fn describe(planner: &Planner<'_>, step: &Step) -> String {
             .unique()
             .join(" + ")
     };
+    let join = |left: &Step, right: &Step| {
+        format!(
+            "Join ({}) with ({})",
+            names(left.inputs),
+            names(right.inputs)
+        )
+    };
+    let placed = |placements: &Placements| {
+        let each = placements.iter().map(|&(condition, placement)| {
+            let tested = names(planner.body.conditions[condition].inputs);
+            match placement {
+                Placement::Coordinator => format!("({tested}) here"),
+                Placement::Site(side) => {
+                    let host = planner.edge(condition).0.sides[side].input;
+                    format!("({tested}) at {}", site(host))
+                }
+            }
+        });
+        each.format(", ").to_string()
+    };
     match &step.op {
         Op::Known(_) => names(step.inputs),
         Op::Visit(visit) => {
@@ -254,40 +274,23 @@ pub(crate) fn describe(planner: &Planner<'_>, step: &Step) -> String {
                 site(to)
             )
         }
-        Op::Join(left, right, how) => {
-            let how = match how {
-                Some((along, JoinMethod::Site)) => format!(
-                    "at {}",
-                    site(planner.edge(along.condition).0.sides[1 - along.from].input)
-                ),
-                Some((along, _)) if matches!(planner.edge(along.condition).0.test, Test::Key) => {
-                    "by key".into()
-                }
-                Some((_, method)) => format!("by {method}"),
-                None => "the slow way, all pairs".into(),
+        Op::Join(left, right, along, method) => {
+            let edge = planner.edge(along.condition).0;
+            let how = match (method, &edge.test) {
+                (JoinMethod::Site, _) => format!("at {}", site(edge.sides[1 - along.from].input)),
+                (_, Test::Key) => "by key".into(),
+                _ => format!("by {method}"),
             };
-            format!(
-                "Join ({}) with ({}) {how}",
-                names(left.inputs),
-                names(right.inputs)
-            )
+            format!("{} {how}", join(left, right))
         }
-        Op::Refine(_, placements) => {
-            let placed = placements
-                .iter()
-                .map(|&(condition, placement)| match placement {
-                    Placement::Coordinator => format!(
-                        "({}) here",
-                        names(planner.body.conditions[condition].inputs)
-                    ),
-                    Placement::Site(side) => format!(
-                        "({}) at {}",
-                        names(planner.body.conditions[condition].inputs),
-                        site(planner.edge(condition).0.sides[side].input)
-                    ),
-                });
-            format!("Refine {}", placed.format(", "))
+        Op::Cross(left, right, placements) => {
+            let tests = match placements.is_empty() {
+                true => String::new(),
+                false => format!(", and refine {}", placed(placements)),
+            };
+            format!("{} the slow way, all pairs{tests}", join(left, right))
         }
+        Op::Refine(_, placements) => format!("Refine {}", placed(placements)),
     }
 }
 

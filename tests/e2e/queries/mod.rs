@@ -1,6 +1,7 @@
 //! Queries through real agents and a coordinator, compared with one PostGIS database that holds
 //! all the tables.
 
+mod all_pairs;
 mod cases;
 mod generate;
 mod random;

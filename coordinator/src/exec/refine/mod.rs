@@ -9,6 +9,9 @@ mod place;
 mod settle;
 mod trial;
 
+use std::collections::BTreeMap;
+use std::fmt;
+
 use futures::future::try_join_all;
 use geofed_shared::Result;
 use geofed_shared::relation::Predicate;
@@ -23,14 +26,34 @@ use crate::plan::search::cost::Placement;
 use crate::plan::set::Set;
 use crate::plan::term::Term;
 
+/// How many pairs were tested where, for `EXPLAIN ANALYZE`.
+#[derive(Default)]
+pub(super) struct Places(BTreeMap<String, usize>);
+
+impl Places {
+    fn count(&mut self, place: String, pairs: usize) {
+        *self.0.entry(place).or_default() += pairs;
+    }
+}
+
+impl fmt::Display for Places {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let used = self.0.iter().filter(|(_, pairs)| **pairs > 0);
+        used.map(|(place, pairs)| format!("{pairs} pairs {place}"))
+            .format(", ")
+            .fmt(f)
+    }
+}
+
 impl Run<'_> {
-    /// The tuples that meet `conditions`, and where the tests ran.
+    /// The tuples that meet `conditions`.
     pub(super) async fn refine(
         &self,
         body: &Body,
         mut tuples: Tuples,
         conditions: Set,
-    ) -> Result<(Tuples, String)> {
+        places: &mut Places,
+    ) -> Result<Tuples> {
         let (mut edges, mut checks) = (Vec::new(), Vec::new());
         for condition in conditions
             .iter()
@@ -62,18 +85,19 @@ impl Run<'_> {
         for check in &light {
             tuples = self.check(check, &tuples, None).await?;
         }
-        let (mut tuples, places) = self.test_edges(&edges, tuples).await?;
+        tuples = self.test_edges(&edges, tuples, places).await?;
         for check in &heavy {
             tuples = self.check(check, &tuples, None).await?;
         }
-        Ok((tuples, places))
+        Ok(tuples)
     }
 
     async fn test_edges(
         &self,
         edges: &[(&Edge, &Predicate)],
         tuples: Tuples,
-    ) -> Result<(Tuples, String)> {
+        places: &mut Places,
+    ) -> Result<Tuples> {
         if self.settings.allows(Technique::Filter) {
             self.obtain_edge_boxes(edges, &tuples).await?;
         }
@@ -90,25 +114,18 @@ impl Run<'_> {
         }
         trials.sort_by_cached_key(Trial::work_here);
 
-        let mut places = Vec::new();
-        self.fetch_shapes(&mut trials, &mut places).await?;
+        self.fetch_shapes(&mut trials, places).await?;
         trials.iter().for_each(|trial| trial.strike(&mut alive));
         for trial in &mut trials {
             trial.prune(&alive);
-            places.push(("here".to_owned(), self.test_here(trial).await?));
+            places.count("here".to_owned(), self.test_here(trial).await?);
             trial.strike(&mut alive);
         }
         trials.iter_mut().for_each(|trial| trial.prune(&alive));
         let rest = (0..trials.len()).cartesian_product(0..2).collect();
-        self.test_at_sites(&mut trials, rest, &mut places).await?;
+        self.test_at_sites(&mut trials, rest, places).await?;
         trials.iter().for_each(|trial| trial.strike(&mut alive));
-
-        let places = places
-            .iter()
-            .filter(|(_, pairs)| *pairs > 0)
-            .map(|(place, pairs)| format!("{pairs} pairs {place}"))
-            .join(", ");
-        Ok((tuples.retain(|at| alive[at]), places))
+        Ok(tuples.retain(|at| alive[at]))
     }
 
     /// Obtains the boxes of all edges in one round, and checks that they can be compared.
@@ -136,11 +153,7 @@ impl Run<'_> {
 
     /// Fetches the shapes that the open pairs need. A site that waits for none of them runs its
     /// tests in the same round.
-    async fn fetch_shapes(
-        &self,
-        trials: &mut [Trial<'_>],
-        places: &mut Vec<(String, usize)>,
-    ) -> Result<()> {
+    async fn fetch_shapes(&self, trials: &mut [Trial<'_>], places: &mut Places) -> Result<()> {
         let (mut wanted, mut at_once) = (Vec::new(), Vec::new());
         for (at, side) in (0..trials.len()).cartesian_product(0..2) {
             let (trial, operand) = (&trials[at], &trials[at].edge.sides[side]);
@@ -170,7 +183,7 @@ impl Run<'_> {
         &self,
         trials: &mut [Trial<'_>],
         hosts: Vec<(usize, usize)>,
-        places: &mut Vec<(String, usize)>,
+        places: &mut Places,
     ) -> Result<()> {
         let tests = hosts
             .iter()
@@ -178,7 +191,7 @@ impl Run<'_> {
         let answers = try_join_all(tests.collect_vec()).await?;
         for ((at, host), answers) in hosts.into_iter().zip(answers) {
             let alias = &self.graph.inputs[trials[at].edge.sides[host].input].alias;
-            places.push((format!("at the site of {alias}"), answers.len()));
+            places.count(format!("at the site of {alias}"), answers.len());
             for (pair, value) in answers {
                 trials[at].verdicts[pair] = Verdict::Known(value);
             }

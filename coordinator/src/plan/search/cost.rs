@@ -19,7 +19,7 @@ const CODEC_BYTE: f64 = 4e-9;
 pub(super) const READ_BYTE: f64 = 3e-9;
 /// For a database to look at a row in a scan, and to return one.
 pub(super) const SCAN_ROW: f64 = 1.2e-7;
-pub(crate) const RETURN_ROW: f64 = 6e-7;
+pub(super) const RETURN_ROW: f64 = 6e-7;
 /// For a database to search its index once, and to look at a row that it finds there.
 pub(crate) const PROBE: f64 = 2e-5;
 pub(super) const INDEXED_ROW: f64 = 8e-7;
@@ -32,8 +32,8 @@ pub(super) const HELD_ROW: f64 = 6e-7;
 /// To make or move a tuple at the coordinator.
 pub(super) const TUPLE: f64 = 1.5e-7;
 pub(super) const EXACT_TEST: f64 = 5e-7;
-pub(crate) const OID_BYTES: f64 = 6.0;
-pub(crate) const BOX_BYTES: f64 = 32.0;
+pub(super) const OID_BYTES: f64 = 6.0;
+pub(super) const BOX_BYTES: f64 = 32.0;
 /// Added to a step that a setting rules out, so that it is taken only where nothing else will do.
 pub(super) const FORBIDDEN: Cost = Cost::work(1e9);
 
@@ -132,6 +132,15 @@ impl Price {
     /// To send the site so many shapes, boxes or keys, of so many bytes in all.
     pub(super) fn ship(self, rows: f64, bytes: f64) -> Cost {
         self.carry(bytes) + Cost::work(rows * SHIPPED_ROW)
+    }
+
+    pub(crate) fn ship_boxes(self, boxes: f64) -> Cost {
+        self.ship(boxes, boxes * BOX_BYTES)
+    }
+
+    /// To bring so many rows into a store, each with so many bytes beside its oid.
+    pub(crate) fn candidates(self, rows: f64, bytes: f64) -> Cost {
+        self.carry(rows * (OID_BYTES + bytes)) + Cost::work(rows * (RETURN_ROW + HELD_ROW))
     }
 
     /// Whether a shape costs far more to carry than to read.

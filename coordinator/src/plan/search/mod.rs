@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use self::cost::{Cost, Costs};
 pub(crate) use self::delivery::{Delivery, reply_column};
 pub(crate) use self::needs::Need;
-pub(crate) use self::step::{Along, Op, Size, Step, Visit};
+pub(crate) use self::step::{Along, Op, Placements, Size, Step, Visit};
 use super::body::{Body, Edge};
 use super::estimate::{EdgeEstimate, Estimates, Observed};
 use super::graph::{Graph, Source};
@@ -228,7 +228,7 @@ impl<'a> Planner<'a> {
                     &mut best,
                 );
             }
-            self.visit_alone(inputs[set], &mut best);
+            self.offer(self.visit(None, inputs[set]), &mut best);
             is_half[set] = best.refined.is_some() || self.is_one_visit(inputs[set]);
             table[set] = best;
         }
@@ -298,20 +298,20 @@ impl<'a> Planner<'a> {
     fn pair(&self, left: &Best, right: &Best) -> Best {
         let mut best = Best::default();
         self.combine([(left, left.inputs()), (right, right.inputs())], &mut best);
-        self.visit_alone(left.inputs() | right.inputs(), &mut best);
+        self.offer(self.visit(None, left.inputs() | right.inputs()), &mut best);
         if best.refined.is_none() {
             for (left, right) in left.plans().cartesian_product(right.plans()) {
-                self.offer(self.cross(left, right), &mut best);
+                self.offer(Some(self.cross(left, right)), &mut best);
             }
         }
         best
     }
 
     /// Keeps `step`, or its refinement, where that is the best so far.
-    fn offer(&self, mut step: Step, best: &mut Best) {
-        if !best.can_improve(step.cost) {
+    fn offer(&self, step: Option<Step>, best: &mut Best) {
+        let Some(mut step) = step.filter(|step| best.can_improve(step.cost)) else {
             return;
-        }
+        };
         let pending = self.due(step.inputs) - step.done;
         if !pending.is_empty() {
             let deferred = Arc::new(step);

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use super::cost::{
-    BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, HELD_ROW, Load, OID_BYTES, Placement, RETURN_ROW, TUPLE,
-};
-use super::{Along, Best, Op, Planner, Step};
+use super::cost::{BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, Load, Placement, TUPLE};
+use super::{Along, Best, Op, Placements, Planner, Step};
 use crate::engine::{JoinMethod, RefineWhen};
-use crate::plan::body::Test;
+use crate::plan::body::{Edge, Test};
 use crate::plan::set::Set;
 use crate::plan::term::Facet;
 
@@ -26,12 +24,12 @@ impl Planner<'_> {
             );
             (step.boxes, step.values) = (known.boxes, known.values);
             let mut best = Best::default();
-            self.offer(step, &mut best);
+            self.offer(Some(step), &mut best);
             best
         });
         let unread = self.unread.iter().map(|input| {
             let mut best = Best::default();
-            self.visit_alone(Set::of(input), &mut best);
+            self.offer(self.visit(None, Set::of(input)), &mut best);
             best
         });
         known.chain(unread).collect()
@@ -89,52 +87,62 @@ impl Planner<'_> {
             .filter(|(_, ends)| parts.iter().all(|(_, inputs)| ends.meets(*inputs)));
         for (tried, &(condition, _)) in crossing.take(EDGES_TRIED).enumerate() {
             let edge = self.edge(condition).0;
-            // A forced order gives way where an edge may have to be followed against it.
-            let keeps_order = !self.settings.join_order.is_empty()
-                && !matches!(edge.test, Test::Nearest { .. })
-                && !edge.sides.iter().any(|side| side.restriction.applies());
-            // Whether a join at the coordinator costs the same from either side.
-            let is_symmetric = !keeps_order
-                && !matches!(edge.test, Test::Nearest { .. })
-                && self.settings.join_method != Some(JoinMethod::SlotIndex);
-            let [first, second] = if parts[0].1.contains(edge.sides[0].input) {
-                parts
-            } else {
-                [parts[1], parts[0]]
-            };
-            for (from, (near, _), (far, inputs)) in [(0, first, second), (1, second, first)] {
-                let along = Along { condition, from };
-                if inputs == parts[0].1 && keeps_order {
-                    continue;
+            for from in [0, 1] {
+                let is_forward = parts[0].1.contains(edge.sides[from].input);
+                if is_forward || !self.keeps_order(edge) {
+                    let [near, far] = if is_forward {
+                        parts
+                    } else {
+                        [parts[1], parts[0]]
+                    };
+                    self.follow(Along { condition, from }, near.0, far, tried == 0, best);
                 }
-                // A step that asks a site costs at least this much more than its inputs.
-                let asking = self.costs.prices[edge.sides[1 - from].input].round_trip();
-                for near in near.plans() {
-                    if best.can_improve(near.cost + asking) && self.is_one_visit(inputs) {
-                        self.visit_from(near, edge.sides[from].input, inputs, best);
-                        if inputs.len() == 1
-                            && let Some(step) = self.probe(near, along)
-                        {
-                            self.offer(step, best);
-                        }
-                    }
-                    if tried > 0 && best.refined.is_some() {
-                        continue;
-                    }
-                    for far in far.plans() {
-                        let both = near.cost.beside(far.cost);
-                        if (from == 0 || !is_symmetric)
-                            && best.can_improve(both)
-                            && let Some(step) = self.join_here(near, far, along)
-                        {
-                            self.offer(step, best);
-                        }
-                        if best.can_improve(both + asking)
-                            && let Some(step) = self.join_at_site(near, far, along)
-                        {
-                            self.offer(step, best);
-                        }
-                    }
+            }
+        }
+    }
+
+    /// A forced order gives way where an edge may have to be followed against it.
+    fn keeps_order(&self, edge: &Edge) -> bool {
+        !self.settings.join_order.is_empty()
+            && !matches!(edge.test, Test::Nearest { .. })
+            && !edge.sides.iter().any(|side| side.restriction.applies())
+    }
+
+    /// Offers each way to follow an edge in one direction. Tuples that both parts have already are
+    /// joined along the most selective edge alone, unless that gave no plan.
+    fn follow(
+        &self,
+        along: Along,
+        near: &Best,
+        (far, inputs): (&Best, Set),
+        is_most_selective: bool,
+        best: &mut Best,
+    ) {
+        let edge = self.edge(along.condition).0;
+        let [own, target] = [along.from, 1 - along.from].map(|side| edge.sides[side].input);
+        // A join at the coordinator mostly costs the same from either side.
+        let is_mirror = along.from == 1
+            && !self.keeps_order(edge)
+            && !matches!(edge.test, Test::Nearest { .. })
+            && self.settings.join_method != Some(JoinMethod::SlotIndex);
+        let may_probe = inputs.len() == 1 && self.unread.contains(target);
+        // A step that asks a site costs at least this much more than its inputs.
+        let asking = self.costs.prices[target].round_trip();
+        for near in near.plans() {
+            if best.can_improve(near.cost + asking) {
+                self.offer(self.visit(Some((near, own)), inputs), best);
+                self.offer(may_probe.then(|| self.probe(near, along)).flatten(), best);
+            }
+            if !is_most_selective && best.refined.is_some() {
+                continue;
+            }
+            for far in far.plans() {
+                let both = near.cost.beside(far.cost);
+                if !is_mirror && best.can_improve(both) {
+                    self.offer(self.join_here(near, far, along), best);
+                }
+                if best.can_improve(both + asking) {
+                    self.offer(self.join_at_site(near, far, along), best);
                 }
             }
         }
@@ -163,11 +171,11 @@ impl Planner<'_> {
         step.cost = step.cost
             + self.obtain(from, along, Facet::Box).1
             + price.round_trip()
-            + price.ship(probes, probes * BOX_BYTES)
-            + price.carry(found * (OID_BYTES + BOX_BYTES))
+            + price.ship_boxes(probes)
+            + price.candidates(found, BOX_BYTES)
             + self.search_cost(along, probes, if target.boxed { BOX_ROW } else { 0.0 })
             + Cost::work(found * BOX_ROW).only_if(target.boxed)
-            + Cost::work(found * (RETURN_ROW + HELD_ROW) + step.size.tuples() * TUPLE)
+            + Cost::work(step.size.tuples() * TUPLE)
             + self
                 .costs
                 .box_join([probes.min(found), probes.max(found)], [false; 2])
@@ -204,7 +212,7 @@ impl Planner<'_> {
             self.settings.join_method,
             Some(JoinMethod::ProbeBoxes | JoinMethod::Site)
         ));
-        let op = Op::Join(Arc::clone(left), Arc::clone(right), Some((along, method)));
+        let op = Op::Join(Arc::clone(left), Arc::clone(right), along, method);
         let mut step = self.step(
             op,
             &[left, right],
@@ -234,11 +242,7 @@ impl Planner<'_> {
         load.bytes[host] = load.rows[host] * estimate.sides[host].bytes;
         let cost = self.costs.refinement(edge, &load, Placement::Site(host))
             + self.unless_forced(JoinMethod::Site);
-        let op = Op::Join(
-            Arc::clone(left),
-            Arc::clone(right),
-            Some((along, JoinMethod::Site)),
-        );
+        let op = Op::Join(Arc::clone(left), Arc::clone(right), along, JoinMethod::Site);
         Some(self.step(
             op,
             &[left, right],
@@ -248,20 +252,23 @@ impl Planner<'_> {
         ))
     }
 
+    /// The pairs never exist all at once, so no condition over them can wait for a later step.
     pub(super) fn cross(&self, left: &Arc<Step>, right: &Arc<Step>) -> Step {
+        let op = |placements| Op::Cross(Arc::clone(left), Arc::clone(right), placements);
         let work = Cost::work(left.size.tuples() * right.size.tuples() * TUPLE);
-        self.step(
-            Op::Join(Arc::clone(left), Arc::clone(right), None),
-            &[left, right],
-            Set::EMPTY,
-            Set::EMPTY,
-            work,
-        )
+        let pairs = self.step(op(Vec::new()), &[left, right], Set::EMPTY, Set::EMPTY, work);
+        self.tested(&pairs, self.due(pairs.inputs) - pairs.done, op)
+    }
+
+    pub(super) fn refine(&self, from: &Arc<Step>, pending: Set) -> Step {
+        self.tested(from, pending, |placements| {
+            Op::Refine(Arc::clone(from), placements)
+        })
     }
 
     /// One step for all `pending`, whose shapes come in one round, and each only once.
-    pub(super) fn refine(&self, from: &Arc<Step>, pending: Set) -> Step {
-        let (mut held, mut cost, mut placements) = ((**from).clone(), Cost::default(), Vec::new());
+    fn tested(&self, from: &Step, pending: Set, op: impl Fn(Placements) -> Op) -> Step {
+        let (mut held, mut cost, mut placements) = (from.clone(), Cost::default(), Vec::new());
         for condition in pending.iter() {
             let Some(edge) = self.body.conditions[condition]
                 .edge
@@ -294,13 +301,7 @@ impl Planner<'_> {
                 .beside(own + Cost::IMPOSSIBLE.only_if(matches!(edge.test, Test::Nearest { .. })));
             placements.push((condition, placement));
         }
-        let step = self.step(
-            Op::Refine(Arc::clone(from), placements),
-            &[from],
-            Set::EMPTY,
-            pending,
-            cost,
-        );
+        let step = self.step(op(placements), &[from], Set::EMPTY, pending, cost);
         Step {
             values: held.values,
             ..step

@@ -70,11 +70,13 @@ impl<'a> Planner<'a> {
             Op::Known(at) => return self.known[*at].fresh.then(|| self.estimates.rows[input]),
             Op::Visit(visit) => visit.probes.as_ref().map(|(from, _)| from),
             Op::Probe(from, _) | Op::Refine(from, _) => Some(from),
-            Op::Join(left, right, _) => Some(if left.inputs.contains(input) {
-                left
-            } else {
-                right
-            }),
+            Op::Join(left, right, ..) | Op::Cross(left, right, _) => {
+                Some(if left.inputs.contains(input) {
+                    left
+                } else {
+                    right
+                })
+            }
         };
         match (below.filter(|below| below.inputs.contains(input)), &step.op) {
             (Some(below), _) => self.arrival(below, input, is_light),
@@ -189,32 +191,17 @@ impl<'a> Planner<'a> {
                     }
                 }
                 Op::Probe(from, along) => need(from, boxes(*along)?),
-                Op::Join(left, _, Some((along, JoinMethod::Site))) => need(left, value(*along)?),
-                Op::Join(left, right, Some((along, _))) => {
+                Op::Join(left, _, along, JoinMethod::Site) => need(left, value(*along)?),
+                Op::Join(left, right, along, _) => {
                     need(left, boxes(*along)?);
                     need(right, boxes(along.back())?);
                 }
-                Op::Join(_, _, None) => {}
-                Op::Refine(from, placements) => {
+                Op::Cross(_, _, placements) | Op::Refine(_, placements) => {
                     for &(condition, placement) in placements {
-                        let stated = &self.body.conditions[condition];
-                        let Some(edge) = stated
-                            .edge
-                            .as_ref()
-                            .filter(|edge| !matches!(edge.test, Test::Key))
-                        else {
-                            need(from, inputs.terms([&stated.expr], self.settings)?);
-                            continue;
-                        };
-                        for along in [0, 1].map(|from| Along { condition, from }) {
-                            need(from, boxes(along)?);
-                            if placement == Placement::Coordinator
-                                || placement != Placement::Site(along.from)
-                                    && !self.costs.is_within_site(edge)
-                            {
-                                need(from, value(along)?);
-                            }
-                        }
+                        let terms = self.tested_terms(condition, placement)?;
+                        step.children()
+                            .into_iter()
+                            .for_each(|from| need(from, terms.clone()));
                     }
                 }
             }
@@ -231,6 +218,28 @@ impl<'a> Planner<'a> {
             None => need(root, self.output_terms(root)?),
         }
         Ok(needs)
+    }
+
+    /// What the coordinator must hold to have a condition tested at that place.
+    fn tested_terms(&self, condition: usize, placement: Placement) -> Result<Vec<Term>> {
+        let (inputs, stated) = (&self.graph.inputs, &self.body.conditions[condition]);
+        let Some(edge) = stated
+            .edge
+            .as_ref()
+            .filter(|edge| !matches!(edge.test, Test::Key))
+        else {
+            return inputs.terms([&stated.expr], self.settings);
+        };
+        let mut terms = Vec::new();
+        for (side, operand) in edge.sides.iter().enumerate() {
+            terms.extend(operand.box_terms(inputs, self.settings)?);
+            if placement == Placement::Coordinator
+                || placement != Placement::Site(side) && !self.costs.is_within_site(edge)
+            {
+                terms.extend(inputs.terms([&operand.expr], self.settings)?);
+            }
+        }
+        Ok(terms)
     }
 
     /// The planner of the next phase's first body, which starts from the estimate of `root`.

@@ -45,11 +45,16 @@ pub(crate) enum Op {
     Visit(Visit),
     /// The filter: boxes go to the site of the edge's other side, and its candidates come back.
     Probe(Arc<Step>, Along),
-    /// Joins two sets of tuples along an edge, or else all with all.
-    Join(Arc<Step>, Arc<Step>, Option<(Along, JoinMethod)>),
+    /// Joins two sets of tuples along an edge.
+    Join(Arc<Step>, Arc<Step>, Along, JoinMethod),
+    /// Pairs all tuples with all, and applies the pending conditions as it goes.
+    Cross(Arc<Step>, Arc<Step>, Placements),
     /// Applies pending conditions. Execution places them again, by their true sizes.
-    Refine(Arc<Step>, Vec<(usize, Placement)>),
+    Refine(Arc<Step>, Placements),
 }
+
+/// Conditions, and where each is expected to be tested.
+pub(crate) type Placements = Vec<(usize, Placement)>;
 
 #[derive(Clone)]
 pub(crate) struct Visit {
@@ -83,7 +88,7 @@ impl Step {
             Op::Known(_) => Vec::new(),
             Op::Visit(visit) => visit.probes.iter().map(|(from, _)| &**from).collect(),
             Op::Probe(from, _) | Op::Refine(from, _) => vec![from],
-            Op::Join(left, right, _) => vec![left, right],
+            Op::Join(left, right, ..) | Op::Cross(left, right, _) => vec![left, right],
         }
     }
 

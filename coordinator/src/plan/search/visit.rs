@@ -11,7 +11,7 @@ use super::cost::{
     Cost, EXACT_TEST, FORBIDDEN, HELD_ROW, INDEXED_ROW, OID_BYTES, PROBE, READ_BYTE, RETURN_ROW,
     SCAN_ROW, TUPLE,
 };
-use super::{Along, Best, Delivery, Op, Planner, Step, Visit};
+use super::{Along, Delivery, Op, Planner, Step, Visit};
 use crate::engine::{JoinMethod, RefineAt, Technique};
 use crate::plan::body::Test;
 use crate::plan::graph::Kind;
@@ -36,48 +36,32 @@ const LIGHT_BYTES: f64 = 16e3;
 const GROUPS_PER_PROBE: f64 = 4.0;
 
 impl Planner<'_> {
-    pub(super) fn visit_alone(&self, tables: Set, best: &mut Best) {
-        if self.is_one_visit(tables) {
-            self.visit(None, tables)
-                .into_iter()
-                .for_each(|step| self.offer(step, best));
+    /// `probes` are tuples, and the input of theirs that goes to the site.
+    pub(super) fn visit(&self, probes: Option<(&Arc<Step>, usize)>, tables: Set) -> Option<Step> {
+        if !self.is_one_visit(tables) {
+            return None;
         }
-    }
-
-    pub(super) fn visit_from(&self, from: &Arc<Step>, input: usize, tables: Set, best: &mut Best) {
-        self.visit(Some((Arc::clone(from), input)), tables)
-            .into_iter()
-            .for_each(|step| self.offer(step, best));
-    }
-
-    fn visit(&self, probes: Option<(Arc<Step>, usize)>, tables: Set) -> Option<Step> {
-        let key = (probes.as_ref().map(|(_, input)| *input), tables);
+        let key = (probes.map(|(_, input)| input), tables);
         let route = self
             .routes
             .lock()
             .entry(key)
             .or_insert_with(|| self.route(key.0, tables).map(Arc::new))
             .clone()?;
-        let from = probes.as_ref().map(|(from, _)| Arc::clone(from));
+        let from = probes.map(|(from, _)| &**from);
         let mut visit = Visit {
-            probes,
+            probes: probes.map(|(from, input)| (Arc::clone(from), input)),
             tables: route.tables.clone(),
             applies: route.applies,
             flags: route.flags,
             delivers: false,
         };
-        let (before, done) = from
-            .as_ref()
-            .map_or((Set::EMPTY, Set::EMPTY), |from| (from.inputs, from.done));
+        let (before, done) = from.map_or((Set::EMPTY, Set::EMPTY), |from| (from.inputs, from.done));
         let price = self.costs.prices[visit.tables[0].0];
 
         // The site sees each probe once, however many tuples share it.
-        let sent = from
-            .as_ref()
-            .zip(key.0)
-            .map(|(from, input)| self.distinct(from, input));
+        let sent = probes.map(|(from, input)| self.distinct(from, input));
         let share = from
-            .as_ref()
             .zip(sent)
             .map_or(1.0, |(from, sent)| sent / from.size.tuples());
         let (mut cost, mut joined, mut rows) = (price.round_trip(), before, sent.unwrap_or(1.0));
@@ -90,12 +74,12 @@ impl Planner<'_> {
                 };
             let source =
                 along.map(|along| (along, self.edge(along.condition).0.sides[along.from].input));
-            if let (Some(from), Some((along, input))) = (
-                &from,
+            if let (Some((from, sent)), Some((along, input))) = (
+                from.zip(sent),
                 source.filter(|(_, input)| Some(*input) == key.0 && shipped.is_empty()),
             ) {
                 let (bytes, fetch) = self.obtain(from, along, Facet::Value);
-                cost = cost + fetch + price.ship(self.distinct(from, input), bytes);
+                cost = cost + fetch + price.ship(sent, bytes);
                 shipped = Set::of(input);
             }
             if let Some((along, input)) = source.filter(|(_, input)| tables.contains(*input)) {
@@ -148,13 +132,7 @@ impl Planner<'_> {
             + checks
             + price.carry(replied)
             + Cost::work(rows.min(replied / OID_BYTES) * per_row);
-        let step = self.step(
-            Op::Visit(visit),
-            from.as_deref().as_slice(),
-            tables,
-            applied,
-            cost,
-        );
+        let step = self.step(Op::Visit(visit), from.as_slice(), tables, applied, cost);
         Some(Step {
             values: step.values | shipped,
             ..step
