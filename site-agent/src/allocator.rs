@@ -13,9 +13,6 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const LULL: Duration = Duration::from_secs(3);
 const BUSY: Duration = Duration::from_millis(30);
 
-/// How long a spare thread of the runtime lives. Its memory is free by the end of a second lull.
-pub(crate) const SPARE_THREAD_TIME: Duration = LULL;
-
 pub(crate) async fn release_when_idle() {
     let mut released_at = [Duration::ZERO; 2];
     loop {

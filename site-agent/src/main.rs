@@ -92,11 +92,7 @@ fn index(command: &IndexCommand, arguments: &Arguments) -> Result<()> {
 }
 
 fn serve(arguments: &Arguments) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .thread_keep_alive(allocator::SPARE_THREAD_TIME)
-        .build()
-        .map_err(Error::internal)?;
+    let runtime = serving::runtime().build().map_err(Error::internal)?;
     runtime.spawn(allocator::release_when_idle());
     let outcome = runtime.block_on(run(arguments));
     // A statement that outlasted the drain must not keep the process alive.

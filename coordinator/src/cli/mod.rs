@@ -106,10 +106,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Serve(arguments) => logs::start(arguments.serving.log_format, "info"),
         _ => logs::start(logs::Format::Text, "off"),
     }
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .thread_stack_size(STACK_BYTES)
-        .build();
+    let runtime = serving::runtime().thread_stack_size(STACK_BYTES).build();
     let outcome = runtime
         .map_err(|cause| Error::internal(cause).into())
         .and_then(|runtime| {
