@@ -34,3 +34,13 @@ async fn only_the_pairs_that_pass_must_fit_in_memory() {
     let error = world.answer(&most).await.unwrap_err();
     assert!(error.contains("limits.query_memory"), "{error}");
 }
+
+#[tokio::test]
+async fn tables_that_share_no_condition_are_not_paired_first() {
+    let world = World::new(TABLES, "[limits]\nquery_memory = '8 MiB'").await;
+    let query = "SELECT m.id, p.id, q.id FROM plots.plots p, plots.plots q, masts.masts m
+                 WHERE m.height > p.level AND m.height > q.level";
+    let expected = world.expected(query).await;
+    assert_eq!(expected.len(), 28);
+    assert_eq!(world.fault(query, &expected).await, None);
+}

@@ -73,6 +73,17 @@ pub(crate) struct Planner<'a> {
     routes: Mutex<visit::Routes>,
 }
 
+/// What ties two parts together, closest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Link {
+    /// Only candidates are paired.
+    Edge,
+    /// All pairs are tested, and those that pass are held.
+    Condition,
+    /// All pairs are held.
+    Nothing,
+}
+
 /// The plans that are kept for one set of leaves.
 #[derive(Clone, Default)]
 struct Best {
@@ -243,37 +254,42 @@ impl<'a> Planner<'a> {
         parts
     }
 
-    /// Keeps joining the two parts that are cheapest to join. Parts with no edge come last.
+    /// Keeps joining two parts: of those with the closest link, the cheapest to join.
     fn greedily(&self, mut parts: Vec<Best>) -> Best {
         let mut joins = HashMap::new();
         while parts.len() > 1 {
-            let mut rank = |&(a, b): &(usize, usize)| {
-                let key = (parts[a].inputs(), parts[b].inputs());
-                let is_linked = self
-                    .edges
-                    .iter()
-                    .any(|(_, ends)| ends.meets(key.0) && ends.meets(key.1));
-                match is_linked {
-                    true => (
-                        0,
-                        joins
-                            .entry(key)
-                            .or_insert_with(|| self.pair(&parts[a], &parts[b]))
-                            .total(),
-                    ),
-                    false => (1, parts[a].total() + parts[b].total()),
-                }
+            let mut rank = |a: &Best, b: &Best| {
+                let link = self.link(a.inputs(), b.inputs());
+                let cost = match link {
+                    Link::Edge | Link::Condition => *joins
+                        .entry((a.inputs(), b.inputs()))
+                        .or_insert_with(|| self.pair(a, b).total()),
+                    Link::Nothing => a.total() + b.total(),
+                };
+                (link, cost)
             };
             let ranked = (0..parts.len())
                 .array_combinations()
-                .map(|[a, b]| (rank(&(a, b)), (a, b)));
-            let (_, (a, b)) = ranked
+                .map(|[a, b]| (rank(&parts[a], &parts[b]), (a, b)));
+            let (a, b) = ranked
                 .min_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))
-                .unwrap_or_default();
+                .map_or((0, 1), |(_, pair)| pair);
             let second = parts.remove(b);
             parts[a] = self.pair(&parts[a], &second);
         }
         parts.pop().unwrap_or_default()
+    }
+
+    fn link(&self, left: Set, right: Set) -> Link {
+        let spans = |inputs: Set| inputs.meets(left) && inputs.meets(right);
+        let mut due = self.due(left | right).iter();
+        if self.edges.iter().any(|(_, ends)| spans(*ends)) {
+            Link::Edge
+        } else if due.any(|condition| spans(self.body.conditions[condition].inputs)) {
+            Link::Condition
+        } else {
+            Link::Nothing
+        }
     }
 
     fn in_forced_order(&self, mut parts: Vec<Best>) -> Option<Best> {
