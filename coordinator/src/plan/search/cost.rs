@@ -17,8 +17,8 @@ const LINK_WEIGHT: f64 = 1.25;
 const CODEC_BYTE: f64 = 4e-9;
 /// To read a byte of a shape from a database, and to parse and index it.
 pub(super) const READ_BYTE: f64 = 3e-9;
-/// For a database to look at a row in a scan, and to return one.
-pub(super) const SCAN_ROW: f64 = 1.2e-7;
+/// For a database to look at a row in a scan, which runs in several lanes, and to return one.
+pub(super) const SCAN_ROW: f64 = 6e-8;
 pub(super) const RETURN_ROW: f64 = 6e-7;
 /// For a database to search its index once, and to look at a row that it finds there.
 pub(crate) const PROBE: f64 = 2e-5;
