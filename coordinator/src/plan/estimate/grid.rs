@@ -9,6 +9,7 @@ use datafusion::common::HashMap;
 use geofed_shared::geometry::{Bbox, BoxRelation};
 use geofed_shared::join::BoxTree;
 use geofed_shared::protocol::{Cell, Description};
+use itertools::Itertools;
 use parking_lot::Mutex;
 
 /// Overlaps that a grid remembers. Each distance makes another.
@@ -90,6 +91,7 @@ impl Grid {
 
     /// Of about `most` true boxes with the sizes of their shapes, each standing for `weight` rows.
     /// The largest are all kept, since one of them can meet more rows than all the others.
+    /// Equal boxes share a cell, so a giant that is in most tuples is weighed once.
     pub(crate) fn of_boxes(mut boxes: Vec<(Bbox, f64)>, weight: f64, most: usize) -> Arc<Self> {
         boxes.retain(|(bbox, _)| !bbox.is_empty());
         let step = boxes.len().div_ceil(most).max(1);
@@ -98,7 +100,7 @@ impl Grid {
             let span = |(bbox, _): &(Bbox, f64)| bbox.width() + bbox.height();
             boxes.select_nth_unstable_by(giants, |a, b| span(b).total_cmp(&span(a)));
         }
-        let cell = |&(bbox, bytes): &(Bbox, f64), rows: usize| {
+        let cell = |((bbox, bytes), rows): ((Bbox, f64), usize)| {
             let (x, y) = bbox.center();
             Cell {
                 centers: Bbox::point(x, y),
@@ -110,7 +112,11 @@ impl Grid {
         };
         let (giants, rest) = boxes.split_at(giants);
         let alike = giants.chunks(1).chain(rest.chunks(step));
-        Self::new(alike.map(|alike| cell(&alike[0], alike.len())).collect())
+        let sample = alike
+            .map(|alike| (alike[0], alike.len()))
+            .sorted_unstable_by_key(|((bbox, _), _)| [bbox.min_x, bbox.max_y].map(f64::to_bits))
+            .coalesce(|a, b| (a.0 == b.0).then_some((a.0, a.1 + b.1)).ok_or((a, b)));
+        Self::new(sample.map(cell).collect())
     }
 
     /// Of cells in a description. Its tree and overlaps last as long as the description does.
@@ -282,6 +288,18 @@ mod tests {
             let grid = Grid::of_boxes(boxes, 1.0, 64);
             assert_eq!((grid.rows, grid.mean(|cell| cell.width)), (5000.0, 1.0));
         }
+    }
+
+    #[test]
+    fn a_box_that_is_in_many_tuples_takes_one_cell() {
+        let giant = Bbox::new(0.0, 0.0, 5000.0, 1.0);
+        let bbox = |at| match at % 4 {
+            0 => Bbox::point(f64::from(at), 0.0),
+            _ => giant,
+        };
+        let grid = Grid::of_boxes((0..400).map(|at| (bbox(at), 1.0)).collect(), 1.0, 512);
+        assert_eq!(grid.cells.len(), 101);
+        assert_eq!((grid.rows, grid.mean(|cell| cell.width)), (400.0, 3750.0));
     }
 
     #[test]
