@@ -63,7 +63,9 @@ pub(crate) struct Index {
 
 impl Index {
     pub(super) fn new(paths: &Paths) -> Self {
-        let mut nodes = Vec::with_capacity(paths.coords.len() / RUN * FAN / (FAN - 1) + FAN);
+        // Each path's levels round up. Growing instead would copy the whole index.
+        let leaves = paths.coords.len() / RUN + paths.list.len();
+        let mut nodes = Vec::with_capacity(leaves * FAN / (FAN - 1) + leaves / 16 + FAN);
         let mut roots = Vec::with_capacity(paths.list.len());
         for (path, stretch) in (0..).zip(&paths.list) {
             let start = nodes.len();

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use geo::Coord;
+use itertools::Either;
 
 use super::ewkb::walk::{Event, Role, Run, plain_point, walk};
 use super::index::Index;
@@ -238,7 +239,11 @@ impl Paths {
         let Some(start) = start.filter(|_| role != Role::Hole || shell.is_some()) else {
             return;
         };
-        self.coords.extend(run.coords());
+        // Each side knows its length, which lets it be copied in bulk.
+        match run.coords() {
+            Either::Left(coords) => self.coords.extend(coords),
+            Either::Right(coords) => self.coords.extend(coords),
+        }
         let bbox = Bbox::around(self.coords[first..].iter().copied());
         match role {
             Role::Hole => self.strays |= !self.bbox.contains(&bbox),

@@ -2,6 +2,7 @@
 //! coordinates in place, so no count in the input decides an allocation.
 
 use geo::Coord;
+use itertools::Either;
 
 use crate::geometry::Srid;
 use crate::geometry::tree::{Axes, Kind, Vertex};
@@ -87,12 +88,31 @@ impl<'a> Run<'a> {
         ordinates.chunks_exact(self.header.axes.count())
     }
 
+    /// Whether it is a flat, little-endian line or ring, as nearly all are. A loop over one has a
+    /// fixed stride and byte order, and so vectorises.
     #[inline]
-    pub(crate) fn coords(self) -> impl ExactSizeIterator<Item = Coord> + Clone + 'a {
-        self.rows().map(move |row| Coord {
-            x: self.number(row[0]),
-            y: self.number(row[1]),
-        })
+    fn is_plain(self) -> bool {
+        !self.header.big_endian && self.header.axes.count() == 2 && self.role != Role::Point
+    }
+
+    #[inline]
+    pub(crate) fn coords(
+        self,
+    ) -> Either<
+        impl ExactSizeIterator<Item = Coord> + Clone + 'a,
+        impl ExactSizeIterator<Item = Coord> + Clone + 'a,
+    > {
+        if self.is_plain() {
+            Either::Left(self.ordinates.as_chunks().0.iter().map(|&[x, y]| Coord {
+                x: f64::from_le_bytes(x),
+                y: f64::from_le_bytes(y),
+            }))
+        } else {
+            Either::Right(self.rows().map(move |row| Coord {
+                x: self.number(row[0]),
+                y: self.number(row[1]),
+            }))
+        }
     }
 
     pub(crate) fn vertices(self) -> impl ExactSizeIterator<Item = Vertex> + 'a {
@@ -104,9 +124,13 @@ impl<'a> Run<'a> {
     /// Refuses an x or y that is NaN or infinite.
     #[inline]
     pub(crate) fn checked(self) -> Result<Self> {
-        let finite = self
-            .coords()
-            .fold(true, |all, c| all & c.x.is_finite() & c.y.is_finite());
+        let finite = if self.is_plain() {
+            let numbers = self.ordinates.iter().copied().map(f64::from_le_bytes);
+            // Times zero, only a finite number is zero. The others are NaN, which further bits leave NaN.
+            f64::from_bits(numbers.fold(0, |bits, number| bits | (number * 0.0).to_bits())) == 0.0
+        } else {
+            self.coords().all(|c| c.x.is_finite() && c.y.is_finite())
+        };
         if finite { Ok(self) } else { Err(not_finite()) }
     }
 
@@ -323,5 +347,55 @@ fn unknown_type(code: u32) -> Error {
              convert them to lines and polygons, as ST_CurveToLine does"
         )),
         _ => damaged(&format!("{code} is no geometry type")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A line of 20 vertices whose ordinates count up, but for one.
+    fn line(big_endian: bool, axes: u32, (odd, value): (u32, f64)) -> Vec<u8> {
+        let mut bytes = vec![u8::from(!big_endian)];
+        let mut write = |little: &mut [u8]| {
+            if big_endian {
+                little.reverse();
+            }
+            bytes.extend_from_slice(little);
+        };
+        write(&mut (2 + 1000 * (axes - 2)).to_le_bytes());
+        write(&mut 20_u32.to_le_bytes());
+        for at in 0..20 * axes {
+            write(&mut if at == odd { value } else { -f64::from(at) }.to_le_bytes());
+        }
+        bytes
+    }
+
+    #[test]
+    fn every_layout_gives_its_coordinates_and_refuses_an_x_or_y_that_is_not_finite() {
+        let values = [
+            f64::MAX,
+            f64::MIN,
+            5e-324,
+            f64::NAN,
+            f64::INFINITY,
+            f64::NEG_INFINITY,
+        ];
+        for (big_endian, axes, value) in itertools::iproduct!([false, true], [2, 3], values) {
+            for odd in 0..20 * axes {
+                let mut found = Vec::new();
+                let bytes = line(big_endian, axes, (odd, value));
+                let read = runs(&bytes, |run| {
+                    found.extend(run.coords().flat_map(|c| [c.x, c.y]))
+                });
+                if value.is_finite() || odd % axes == 2 {
+                    let wanted = (0..20 * axes).filter(|at| at % axes < 2);
+                    let wanted = wanted.map(|at| if at == odd { value } else { -f64::from(at) });
+                    assert_eq!(found, wanted.collect::<Vec<_>>());
+                } else {
+                    assert_eq!(read.err().unwrap().message, not_finite().message);
+                }
+            }
+        }
     }
 }
