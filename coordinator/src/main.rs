@@ -15,5 +15,6 @@ mod sql;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
+    geofed_shared::serving::allocator::keep_while_busy();
     cli::main()
 }

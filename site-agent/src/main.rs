@@ -1,14 +1,15 @@
 //! The `geofed-agent` command.
 
-mod allocator;
-
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use geofed_agent::{Agent, Config, IndexCommand};
-use geofed_shared::serving::{self, Server, logs, printable, without_passwords};
+use geofed_shared::serving::{self, Server, allocator, logs, printable, without_passwords};
 use geofed_shared::{Error, ErrorKind, Result};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const DEFAULT_PORT: u16 = 7471;
 
@@ -69,6 +70,7 @@ impl Arguments {
 }
 
 fn main() -> ExitCode {
+    allocator::keep_while_busy();
     let arguments: Arguments = serving::parse_arguments();
     logs::start(arguments.serving.log_format, "info");
     let outcome = match &arguments.command {

@@ -17,6 +17,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
+    tokio::spawn(serving::allocator::release_when_idle());
     let termination = serving::termination();
     let coordinator = Coordinator::new(&arguments.sites.load_some()?)?;
     let server = Server::bind(&arguments.serving, DEFAULT_PORT).await?;

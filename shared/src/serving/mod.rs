@@ -4,6 +4,7 @@
 //! authenticate it and admit it, and at last a service, which finds a [`Call`] among the request's
 //! extensions. [`Remote`] is the other end of the same connection.
 
+pub mod allocator;
 mod call;
 mod file;
 mod layer;

@@ -1,19 +1,32 @@
-//! The binary's allocator. It keeps freed memory for the next batch, and returns it to the system
-//! only in the course of later allocations. An idle agent makes none, so it has to ask.
+//! When mimalloc, the allocator of both binaries, gives memory back. It keeps freed memory for the
+//! next batch, and returns it to the system only in the course of later allocations. An idle server
+//! makes none, so it has to ask.
 
+use std::ffi::c_long;
 use std::time::Duration;
 
+use libmimalloc_sys::mi_option_t;
 use tokio::runtime::Handle;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+/// `mi_option_purge_delay`, which the bindings do not name.
+const PURGE_DELAY: mi_option_t = 15;
+/// With the default of a second, a busy server spends a tenth of its time faulting in what it has
+/// just given back.
+const KEEP_MILLISECONDS: c_long = 5000;
 
 /// A process that computes for less than `BUSY` in `LULL` is idle. A shorter lull would make more
 /// queries fault their memory in again.
 const LULL: Duration = Duration::from_secs(3);
 const BUSY: Duration = Duration::from_millis(30);
 
-pub(crate) async fn release_when_idle() {
+/// To be called before any thread starts.
+#[expect(unsafe_code, reason = "the allocator has no safe interface for this")]
+pub fn keep_while_busy() {
+    // SAFETY: it takes no pointer, and no other thread reads the option yet.
+    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, KEEP_MILLISECONDS) }
+}
+
+pub async fn release_when_idle() {
     let mut released_at = [Duration::ZERO; 2];
     loop {
         let before = processor_time();
@@ -62,4 +75,20 @@ fn processor_time() -> Duration {
         )
     };
     Duration::from_millis((user + system) as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Fails if a new mimalloc numbers its options otherwise.
+    #[test]
+    #[expect(unsafe_code, reason = "the allocator has no safe interface for this")]
+    fn the_option_that_is_set_has_the_purge_delays_default() {
+        // SAFETY: it takes no pointer, and no other test touches the options.
+        let delay = || unsafe { libmimalloc_sys::mi_option_get(PURGE_DELAY) };
+        assert_eq!(delay(), 1000);
+        keep_while_busy();
+        assert_eq!(delay(), KEEP_MILLISECONDS);
+    }
 }
