@@ -28,7 +28,7 @@ use super::{Bound, Engine, Progress, Query, output, subqueries};
 use crate::exec::{Execution, RegionPlanner, Sites, Tally};
 use crate::plan::explain::{Explainer, count};
 
-use crate::plan::lift::{hoist_spatial_calls, lift, spell_out_not_in};
+use crate::plan::lift::{hoist_spatial_calls, lift};
 use crate::plan::region::Region;
 
 use crate::sql::diagnose::{external, recover};
@@ -179,7 +179,7 @@ impl Attempt {
                 .optimize(hoist_spatial_calls(plan)?, self, |_, _| {})?;
         // Constants are folded by now, so more SRIDs are known.
         srid::infer(&optimized)?;
-        lift(spell_out_not_in(optimized)?, &self.execution.settings)
+        lift(optimized, &self.execution.settings)
     }
 
     async fn execute(&self, plan: &LogicalPlan) -> DataFusionResult<SendableRecordBatchStream> {

@@ -6,6 +6,8 @@
 mod attempt;
 mod memory;
 mod output;
+#[cfg(test)]
+mod plans;
 mod settings;
 mod subqueries;
 

@@ -34,6 +34,7 @@ pub(super) fn with_digits_kept(expr: &ast::Expr) -> Option<ast::Expr> {
         kind: ast::CastKind::Cast,
         expr: Box::new(text),
         data_type: ast::DataType::DoublePrecision,
+        array: false,
         format: None,
     })
 }

@@ -203,19 +203,14 @@ impl ScalarUDFImpl for RelationFunction {
         })
     }
 
-    /// Constant arguments wait for `simplify` to make shapes of one space of them.
-    fn should_evaluate_const(&self, arguments: &[&ScalarValue]) -> bool {
-        let spaces: Vec<_> = arguments
-            .iter()
-            .map(|a| Space::of(&a.data_type()))
-            .collect();
-        matches!(spaces[..], [Some(a), Some(b)] if a == b)
-    }
-
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        // Constants are folded before `simplify` has made shapes of one space of them. An error
+        // leaves the call in the plan.
         invoke(call, |arguments, rows| match arguments {
-            [a, b] => Ok(Arc::new(holds_for_arrays(&self.predicate, a, b, rows)?)),
-            _ => Err(Error::internal("a relation takes two shapes")),
+            [a, b] if a.data_type() == b.data_type() => {
+                Ok(Arc::new(holds_for_arrays(&self.predicate, a, b, rows)?))
+            }
+            _ => Err(Error::internal("a relation takes two shapes of one space")),
         })
     }
 }

@@ -1,6 +1,8 @@
 //! Runs the query cases of `tests/cases`, whose README gives their format.
 
-use std::path::Path;
+use std::sync::LazyLock;
+
+use tokio::runtime::Runtime;
 
 use super::{World, assert_none};
 
@@ -21,38 +23,30 @@ definition = "ST_Length(ST_Intersection(a, b)) > 1.5"
 
 #[derive(Default)]
 struct Case {
-    name: String,
     preamble: String,
     query: String,
     /// Each with its argument.
     directives: Vec<(String, String)>,
 }
 
-fn parse(text: &str) -> Vec<Case> {
-    let case = |block: &str| {
-        let mut lines = block.lines().filter(|line| !line.starts_with('#'));
-        let mut case = Case {
-            name: lines.next().unwrap().to_owned(),
-            preamble: LINK.to_owned(),
-            ..Case::default()
-        };
-        for line in lines {
-            match line
-                .strip_prefix("> ")
-                .map(|directive| directive.split_once(' ').unwrap_or((directive, "")))
-            {
-                Some((verb, argument)) => {
-                    case.directives.push((verb.to_owned(), argument.to_owned()))
-                }
-                None if line.starts_with("SET ") || line.starts_with("CREATE ") => {
-                    case.preamble += &format!("{line}\n")
-                }
-                None => case.query += &format!("{line}\n"),
-            }
-        }
-        case
+fn parse(text: &str) -> Case {
+    let mut case = Case {
+        preamble: LINK.to_owned(),
+        ..Case::default()
     };
-    text.split("\n== ").skip(1).map(case).collect()
+    for line in text.lines().skip(1).filter(|line| !line.starts_with('#')) {
+        match line
+            .strip_prefix("> ")
+            .map(|directive| directive.split_once(' ').unwrap_or((directive, "")))
+        {
+            Some((verb, argument)) => case.directives.push((verb.to_owned(), argument.to_owned())),
+            None if line.starts_with("SET ") || line.starts_with("CREATE ") => {
+                case.preamble += &format!("{line}\n")
+            }
+            None => case.query += &format!("{line}\n"),
+        }
+    }
+    case
 }
 
 /// The total of a count, such as `byte` or `shape fetched`, over the summary lines of a plan.
@@ -144,36 +138,20 @@ async fn faults_of(case: &Case, world: &World) -> Vec<String> {
     faults
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn every_case_gives_the_rows_of_postgis_by_the_plan_that_it_names() {
-    let world = World::new(
-        TABLES,
-        &format!("{RELATIONS}\n[views.wells]\nsql = \"{WELLS}\"\n[views.dry]\nsql = \"{DRY}\""),
-    )
-    .await;
-    world
-        .oracle
-        .execute(&format!(
-            "CREATE VIEW wells AS {WELLS}; CREATE VIEW dry AS {DRY}"
-        ))
-        .await;
+async fn world() -> World {
+    let views = format!("[views.wells]\nsql = \"{WELLS}\"\n[views.dry]\nsql = \"{DRY}\"");
+    let world = World::new(TABLES, &format!("{RELATIONS}\n{views}")).await;
+    let views = format!("CREATE VIEW wells AS {WELLS}; CREATE VIEW dry AS {DRY}");
+    world.oracle.execute(&views).await;
     world.client.await_statistics().await;
-    let files = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("cases"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let files = files.filter(|path| {
-        path.extension()
-            .is_some_and(|extension| extension == "cases")
-    });
-    let cases: Vec<_> = files
-        .flat_map(|path| parse(&std::fs::read_to_string(path).unwrap()))
-        .collect();
-    assert!(cases.len() > 50, "only {} cases were found", cases.len());
-    let only = std::env::var("GEOFED_CASE").unwrap_or_default();
-    let mut faults = Vec::new();
-    for case in cases.iter().filter(|case| case.name.contains(&only)) {
-        let own = faults_of(case, &world).await;
-        faults.extend((!own.is_empty()).then(|| format!("== {}\n{}", case.name, own.join("\n"))));
-    }
-    assert_none(&faults);
+    world
 }
+
+/// All cases share one federation, and so one runtime for its connections.
+fn check(case: &str) {
+    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
+    static WORLD: LazyLock<World> = LazyLock::new(|| RUNTIME.block_on(world()));
+    assert_none(&RUNTIME.block_on(faults_of(&parse(case), &WORLD)));
+}
+
+include!(concat!(env!("OUT_DIR"), "/cases.rs"));

@@ -14,7 +14,6 @@
 mod absorb;
 mod aggregate;
 mod hoist;
-mod not_in;
 mod phases;
 mod sorter;
 mod union;
@@ -32,7 +31,6 @@ use itertools::Itertools;
 
 use self::absorb::{Absorber, is_region};
 pub(crate) use self::hoist::hoist_spatial_calls;
-pub(crate) use self::not_in::spell_out_not_in;
 pub(crate) use self::volatile::push_down_filter;
 use self::volatile::{set_apart, varies};
 use super::demand::{Demand, Partial};

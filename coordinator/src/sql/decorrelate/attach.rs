@@ -38,7 +38,7 @@ struct Joined {
 
 #[derive(Default)]
 pub(super) struct Attacher {
-    names: Names,
+    pub(super) names: Names,
 }
 
 impl Attacher {

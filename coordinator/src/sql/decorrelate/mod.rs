@@ -13,22 +13,22 @@
 //!                                                 Left Join: among_nearest(p <-> c, 3)
 //! ```
 //!
-//! EXISTS and IN are left to DataFusion, which makes semi, anti and mark joins of them.
+//! [`predicates`] does the same for `EXISTS` and `IN`.
 
 mod attach;
 mod flatten;
+mod predicates;
 
 use std::sync::Arc;
 
+use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Result, Spans};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{
-    Expr, Filter, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Subquery, lit,
-};
+use datafusion::logical_expr::{Expr, Filter, Join, JoinType, LogicalPlan, lit};
 
 use self::attach::{Attacher, Use};
+use self::predicates::Predicate;
 use crate::plan::expressions::{columns_of, filtered, has_subquery, project_as};
 use crate::plan::travel::Restriction;
 
@@ -124,21 +124,40 @@ fn scalar_subqueries(
     let mut exprs = node.expressions();
     if let LogicalPlan::Filter(filter) = &node {
         let conditions = split_conjunction_owned(filter.predicate.clone()).into_iter();
-        let (above, below): (Vec<_>, Vec<_>) = conditions.partition(has_subquery);
-        input = filtered(input, below)?;
-        exprs = Vec::from_iter(conjunction(above));
+        let (conjuncts, plain): (Vec<_>, Vec<_>) = conditions.partition(has_subquery);
+        input = filtered(input, plain)?;
+        let mut rest = Vec::new();
+        for conjunct in conjuncts {
+            let joined = match Predicate::of(&conjunct) {
+                Some(predicate) if predicate.is_a_join() => {
+                    predicate.filter(&input, &mut attacher.names)?
+                }
+                _ => None,
+            };
+            match joined {
+                Some(joined) => input = joined,
+                None => rest.push(conjunct),
+            }
+        }
+        if rest.is_empty() {
+            return Ok(Transformed::yes(input));
+        }
+        exprs = Vec::from_iter(conjunction(rest));
     }
     let names = NamePreserver::new(&node);
     for expr in &mut exprs {
         let name = names.save(expr);
         let rewritten = expr.clone().transform_up(|expr| match expr {
-            Expr::Exists(exists) if exists.subquery.outer_ref_columns.is_empty() => {
-                let first = first_row(&exists.subquery)?;
-                Ok(Transformed::yes(if exists.negated {
-                    first.is_null()
-                } else {
-                    first.is_not_null()
-                }))
+            Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_) => {
+                let predicate = Predicate::of(&expr);
+                let value = predicate.map(|predicate| predicate.value(&input, &mut attacher.names));
+                Ok(match value.transpose()?.flatten() {
+                    Some((plan, value)) => {
+                        input = plan;
+                        Transformed::yes(value)
+                    }
+                    None => Transformed::no(expr),
+                })
             }
             // One that stands alone is run first and bound like a parameter. A value that may not
             // go to other sites must not turn into a literal, which may.
@@ -167,14 +186,4 @@ fn scalar_subqueries(
             false => rewritten,
         },
     ))
-}
-
-/// `(SELECT true FROM query LIMIT 1)`
-fn first_row(query: &Subquery) -> Result<Expr> {
-    let plan = LogicalPlanBuilder::from((*query.subquery).clone());
-    Ok(Expr::ScalarSubquery(Subquery {
-        subquery: Arc::new(plan.project([lit(true)])?.limit(0, Some(1))?.build()?),
-        outer_ref_columns: Vec::new(),
-        spans: Spans::new(),
-    }))
 }
