@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use mysql_async::prelude::Queryable;
-use mysql_async::{Conn, Row};
+use sqlx::mysql::MySqlRow;
+use sqlx::{AssertSqlSafe, Connection, MySqlConnection, Row};
 use tokio::sync::Mutex;
 
 use super::daemon::{Daemon, Folder};
@@ -48,8 +48,8 @@ impl MariaDb {
 
     pub(crate) async fn database(&self, prefix: &str) -> MariaDbDatabase {
         let (port, name) = (self.port, unique(prefix));
-        let url = format!("mysql://root@127.0.0.1:{port}?prefer_socket=false");
-        let connection = Mutex::new(Conn::from_url(url).await.unwrap());
+        let url = format!("mysql://root@127.0.0.1:{port}?ssl-mode=disabled");
+        let connection = Mutex::new(MySqlConnection::connect(&url).await.unwrap());
         let setup = format!(
             "CREATE DATABASE `{name}`; USE `{name}`;
              GRANT SELECT ON `{name}`.* TO reader IDENTIFIED BY '{READER_PASSWORD}';
@@ -69,7 +69,7 @@ impl MariaDb {
 pub(crate) struct MariaDbDatabase {
     pub name: String,
     port: u16,
-    connection: Mutex<Conn>,
+    connection: Mutex<MySqlConnection>,
 }
 
 impl MariaDbDatabase {
@@ -86,14 +86,16 @@ impl MariaDbDatabase {
     }
 
     pub(crate) async fn execute(&self, sql: &str) {
-        let mut connection = self.connection.lock().await;
-        let done = connection.query_drop(sql).await;
-        done.unwrap_or_else(|error| panic!("{error}\nin {sql:.2000}"));
+        self.rows(sql).await;
     }
 
     pub(crate) async fn rows(&self, sql: &str) -> Rows {
-        let rows: Vec<Row> = self.connection.lock().await.query(sql).await.unwrap();
-        let values = |row: &Row| (0..row.len()).map(|i| row.get(i).unwrap()).collect();
+        let connection = &mut *self.connection.lock().await;
+        let rows = sqlx::raw_sql(AssertSqlSafe(sql))
+            .fetch_all(connection)
+            .await;
+        let rows = rows.unwrap_or_else(|error| panic!("{error}\nin {sql:.2000}"));
+        let values = |row: &MySqlRow| (0..row.len()).map(|i| row.get_unchecked(i)).collect();
         rows.iter().map(values).collect()
     }
 }

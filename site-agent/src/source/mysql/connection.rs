@@ -4,11 +4,15 @@ use std::collections::HashSet;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use chrono::{DateTime, Datelike, NaiveDate, Timelike};
+use chrono::{DateTime, NaiveDateTime};
+use futures::TryStreamExt;
 use geofed_shared::protocol::Value;
 use geofed_shared::{Error, Result};
-use mysql_async::prelude::Queryable;
-use mysql_async::{Conn, Opts, Value as Sent};
+use sqlx::mysql::{MySqlArguments, MySqlConnectOptions, MySqlRow};
+use sqlx::{
+    Arguments, AssertSqlSafe, Column, ConnectOptions, Connection as _, Decode, Executor, MySql,
+    MySqlConnection, Row as _, Type, TypeInfo, ValueRef,
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{catalog, failure};
@@ -16,28 +20,40 @@ use crate::source::Gauge;
 use crate::source::database::{
     Cell, Connection, MICROS_A_DAY, OnRow, Query, Row, cancelled, redefined,
 };
-use crate::source::driver::{Driver, PING_TIMEOUT, cancel_until, no_answer};
+use crate::source::driver::{
+    CONNECT_TIMEOUT, Driver, KEEPALIVE, PING_TIMEOUT, cancel_until, no_answer,
+};
 use crate::source::relation::{Relation, Relations};
 use crate::source::sql::{Parameter, Statement};
 
 pub(super) struct Session {
     /// `None` once the server has stopped answering.
-    connection: Option<Conn>,
+    connection: Option<MySqlConnection>,
+    /// The server's number for the connection.
+    id: u64,
     /// For the second connection that a cancel request needs.
-    options: Opts,
+    options: MySqlConnectOptions,
     /// The relations that this transaction has found unchanged, with their stamps.
     verified: HashSet<(String, String)>,
     driver: Driver,
 }
 
 impl Session {
-    pub(super) fn new(connection: Conn, options: Opts, driver: Driver) -> Self {
-        Self {
+    pub(super) fn new(
+        mut connection: MySqlConnection,
+        options: MySqlConnectOptions,
+        driver: Driver,
+    ) -> Result<Self> {
+        let id = driver.run(connection.fetch_one("SELECT CONNECTION_ID()"));
+        Ok(Self {
+            id: id
+                .and_then(|row| row.try_get_unchecked(0))
+                .map_err(failure)?,
             connection: Some(connection),
             options,
             verified: HashSet::new(),
             driver,
-        }
+        })
     }
 
     fn run(
@@ -55,15 +71,16 @@ impl Session {
                 Parameter::List(values) => values,
                 Parameter::Places(_) => &[],
             });
-        let values: Vec<_> = values.map(sent).collect();
-        let kill = format!("KILL QUERY {}", connection.id());
+        let mut arguments = MySqlArguments::default();
+        for value in values {
+            bind(value, &mut arguments).map_err(Error::internal)?;
+        }
         let (halt, abandoned, mut refusal) = (stop.child_token(), AtomicBool::new(false), None);
         // The protocol cannot leave a result half read, so an unwanted one is read and dropped.
         let read = async {
-            let mut rows = connection
-                .exec_iter(statement.text.as_str(), values)
-                .await?;
-            while let Some(row) = rows.next().await? {
+            let query = sqlx::query_with(AssertSqlSafe(statement.text.as_str()), arguments);
+            let mut rows = query.fetch(connection);
+            while let Some(row) = rows.try_next().await? {
                 if !abandoned.load(Ordering::Relaxed)
                     && let Err(error) = on_row(&row)
                 {
@@ -72,19 +89,24 @@ impl Session {
                     halt.cancel();
                 }
             }
-            rows.drop_result().await
+            Ok(())
         };
         // A request that cannot be sent is repeated like one that was lost.
         let cancel = async || {
-            if let Ok(mut other) = Conn::new(self.options.clone()).await {
-                drop(other.query_drop(&kill).await);
-                drop(other.disconnect().await);
+            if let Ok(mut other) = self.options.connect().await {
+                drop(
+                    other
+                        .execute(AssertSqlSafe(format!("KILL QUERY {}", self.id)))
+                        .await,
+                );
+                drop(other.close().await);
             }
         };
         let outcome = self.driver.run(async {
             let mut read = pin!(read);
             tokio::select! {
                 outcome = &mut read => Some(outcome.map_err(failure)),
+                () = until_unreachable(&self.options) => None,
                 () = halt.cancelled() => {
                     abandoned.store(true, Ordering::Relaxed);
                     cancel_until(read, cancel).await.map(|_| Err(cancelled()))
@@ -94,7 +116,18 @@ impl Session {
         if outcome.is_none() {
             self.hang_up();
         }
-        refusal.map_or_else(|| outcome.unwrap_or_else(|| Err(cancelled())), Err)
+        refusal.map_or_else(
+            || {
+                outcome.unwrap_or_else(|| {
+                    Err(if halt.is_cancelled() {
+                        cancelled()
+                    } else {
+                        no_answer()
+                    })
+                })
+            },
+            Err,
+        )
     }
 
     /// The client can be dropped only inside its runtime.
@@ -105,10 +138,10 @@ impl Session {
 
     fn promptly(&mut self, sql: &str) -> Result<()> {
         let connection = self.connection.as_mut().ok_or_else(no_answer)?;
-        let outcome = self
-            .driver
-            .run(async { tokio::time::timeout(PING_TIMEOUT, connection.query_drop(sql)).await });
-        outcome.map_err(|_| no_answer())?.map_err(failure)
+        let outcome = self.driver.run(async {
+            tokio::time::timeout(PING_TIMEOUT, connection.execute(AssertSqlSafe(sql))).await
+        });
+        outcome.map_err(|_| no_answer())?.map(drop).map_err(failure)
     }
 }
 
@@ -158,7 +191,8 @@ impl Connection for Session {
 
     fn execute(&mut self, sql: &str) -> Result<()> {
         let connection = self.connection.as_mut().ok_or_else(no_answer)?;
-        self.driver.run(connection.query_drop(sql)).map_err(failure)
+        let outcome = self.driver.run(connection.execute(AssertSqlSafe(sql)));
+        outcome.map(drop).map_err(failure)
     }
 
     fn end(&mut self) -> Result<(), Error> {
@@ -167,66 +201,73 @@ impl Connection for Session {
     }
 }
 
-impl Row for mysql_async::Row {
-    fn cell(&self, field: usize) -> Cell<'_> {
-        const BINARY_CHARACTER_SET: u16 = 63;
-        let (Some(value), Some(column)) = (self.as_ref(field), self.columns_ref().get(field))
-        else {
-            return Cell::Null;
-        };
-        match *value {
-            Sent::Bytes(ref bytes) if column.character_set() == BINARY_CHARACTER_SET => {
-                Cell::Bytes(bytes)
-            }
-            Sent::Bytes(ref text) => Cell::Text(text),
-            Sent::Int(value) => Cell::Int(value.into()),
-            Sent::UInt(value) => Cell::Int(value.into()),
-            Sent::Float(value) => Cell::Float(value.into()),
-            Sent::Double(value) => Cell::Float(value),
-            Sent::Date(year, month, day, hour, minute, second, micros) => {
-                // A date such as 0000-00-00 stands for none.
-                let date = NaiveDate::from_ymd_opt(year.into(), month.into(), day.into());
-                let moment = date.and_then(|date| {
-                    date.and_hms_micro_opt(hour.into(), minute.into(), second.into(), micros)
-                });
-                match (
-                    moment.map(|moment| moment.and_utc().timestamp_micros()),
-                    column.column_type(),
-                ) {
-                    (Some(micros), mysql_async::consts::ColumnType::MYSQL_TYPE_DATE) => {
-                        Cell::Date(micros / MICROS_A_DAY)
-                    }
-                    (micros, _) => micros.map_or(Cell::Null, Cell::Timestamp),
-                }
-            }
-            Sent::NULL | Sent::Time(..) => Cell::Null,
+/// Ends once the server takes no more connections. sqlx sets no TCP keepalive, so a statement would
+/// otherwise wait for a vanished server until the query's deadline.
+async fn until_unreachable(options: &MySqlConnectOptions) {
+    loop {
+        tokio::time::sleep(3 * KEEPALIVE).await;
+        match tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await {
+            Ok(Ok(other)) => drop(other.close().await),
+            Ok(Err(sqlx::Error::Io(_))) | Err(_) => return,
+            // A refusal is an answer too.
+            Ok(Err(_)) => {}
         }
     }
 }
 
-fn sent(value: &Value) -> Sent {
-    let moment = |micros| {
-        let at = DateTime::from_timestamp_micros(micros).unwrap_or_default();
-        let [month, day, hour, minute, second] =
-            [at.month(), at.day(), at.hour(), at.minute(), at.second()].map(|part| part as u8);
-        Sent::Date(
-            at.year() as u16,
-            month,
-            day,
-            hour,
-            minute,
-            second,
-            at.timestamp_subsec_micros(),
+impl Row for MySqlRow {
+    fn cell(&self, field: usize) -> Cell<'_> {
+        // A date such as 2024-02-31 cannot be decoded, and stands for none.
+        decode(self, field).unwrap_or(Cell::Null)
+    }
+}
+
+fn decode(row: &MySqlRow, field: usize) -> Option<Cell<'_>> {
+    fn read<'r, T: Decode<'r, MySql>>(row: &'r MySqlRow, field: usize) -> Option<T> {
+        T::decode(
+            row.try_get_raw(field)
+                .ok()
+                .filter(|value| !value.is_null())?,
+        )
+        .ok()
+    }
+    let micros = || {
+        Some(
+            read::<NaiveDateTime>(row, field)?
+                .and_utc()
+                .timestamp_micros(),
         )
     };
+    let declared = row.columns().get(field)?.type_info();
+    Some(match declared.name() {
+        "FLOAT" | "DOUBLE" => Cell::Float(read(row, field)?),
+        "DATE" => Cell::Date(micros()? / MICROS_A_DAY),
+        "DATETIME" | "TIMESTAMP" => Cell::Timestamp(micros()?),
+        _ if <i64 as Type<MySql>>::compatible(declared) => {
+            Cell::Int(read::<i64>(row, field)?.into())
+        }
+        _ if <u64 as Type<MySql>>::compatible(declared) => {
+            Cell::Int(read::<u64>(row, field)?.into())
+        }
+        _ if <str as Type<MySql>>::compatible(declared) => Cell::Text(read(row, field)?),
+        _ => Cell::Bytes(read(row, field)?),
+    })
+}
+
+fn bind(value: &Value, arguments: &mut MySqlArguments) -> Result<(), sqlx::error::BoxDynError> {
+    let time = |micros| {
+        DateTime::from_timestamp_micros(micros)
+            .unwrap_or_default()
+            .naive_utc()
+    };
     match value {
-        Value::Boolean(value) => Sent::Int((*value).into()),
-        Value::Int(value) => Sent::Int(*value),
-        Value::Float(value) => Sent::Double(*value),
-        Value::Text(text) => Sent::Bytes(text.clone().into()),
-        Value::Bytes(bytes) => Sent::Bytes(bytes.clone()),
-        Value::Date(days) => moment(i64::from(*days) * MICROS_A_DAY),
-        Value::Timestamp { micros, .. } => moment(*micros),
-        other => Sent::Bytes(other.to_string().into()),
+        Value::Boolean(value) => arguments.add(i64::from(*value)),
+        Value::Int(value) => arguments.add(value),
+        Value::Float(value) => arguments.add(value),
+        Value::Text(text) => arguments.add(text),
+        Value::Bytes(bytes) => arguments.add(bytes),
+        Value::Date(days) => arguments.add(time(i64::from(*days) * MICROS_A_DAY)),
+        Value::Timestamp { micros, .. } => arguments.add(time(*micros)),
+        other => arguments.add(other.to_string()),
     }
 }

@@ -6,11 +6,15 @@ mod connection;
 mod dialect;
 mod spatial;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use geofed_shared::serving::read_text;
 use geofed_shared::{Error, ErrorKind, Result};
-use mysql_async::{ClientIdentity, Conn, DriverError, Opts, OptsBuilder, SslOpts};
+use sqlx::ConnectOptions;
+use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlSslMode};
+use url::Url;
 
 use super::database::{Connection, Database, Purpose};
-use super::driver::{CONNECT_TIMEOUT, Driver, KEEPALIVE, no_answer, with_causes};
+use super::driver::{CONNECT_TIMEOUT, Driver, no_answer, with_causes};
 use super::location::{Location, malformed};
 use super::sql::Dialect;
 use super::tls::TlsMode;
@@ -20,44 +24,81 @@ use super::tls::TlsMode;
 const SETTINGS: &str = "SET NAMES utf8mb4, time_zone = '+00:00', sql_mode = '', sql_auto_is_null = 0, \
                         sql_select_limit = 18446744073709551615, net_write_timeout = 86400, autocommit = 1";
 
-/// The protocol's greatest, so that only the server's limit applies.
-const LARGEST_PACKET: usize = 1 << 30;
+/// Parameters of a URL that are accepted and have no effect, since the agent sets these itself.
+const IGNORED_PARAMETERS: &str = "abs_conn_ttl abs_conn_ttl_jitter built_in_roots client_found_rows compression conn_ttl \
+    inactive_connection_ttl max_allowed_packet pool_max pool_min prefer_socket require_ssl reset_connection secure_auth \
+    stmt_cache_size tcp_keepalive tcp_nodelay ttl_check_interval verify_ca verify_identity wait_timeout";
+
+// sqlx trusts these beside the authorities that it is given. See the crate `no-bundled-roots`.
+const _: () = assert!(webpki_roots::TLS_SERVER_ROOTS.is_empty());
 
 pub(super) struct MySql {
     location: Location,
-    options: Opts,
+    options: MySqlConnectOptions,
+    has_password: bool,
 }
 
 impl MySql {
     pub(super) fn new(url: &str) -> Result<Self> {
         let location = Location::parse(url, "MYSQL_PWD")?;
-        let rest = location.url.split_once("://").map_or("", |(_, rest)| rest);
-        let options = Opts::from_url(&format!("mysql://{rest}")).map_err(|_| malformed("mysql"))?;
-        if options.db_name().is_none_or(str::is_empty) {
+        let url = Url::parse(&location.url).map_err(|_| malformed("mysql"))?;
+        let mut options = MySqlConnectOptions::from_url(&url).map_err(|_| malformed("mysql"))?;
+        for (key, value) in url.query_pairs() {
+            match &*key {
+                "socket" => {}
+                "enable_cleartext_plugin" => {
+                    options = options.enable_cleartext_plugin(value == "true")
+                }
+                key if IGNORED_PARAMETERS.split(' ').any(|ignored| ignored == key) => {}
+                _ => return Err(malformed("mysql")),
+            }
+        }
+        if options.get_database().is_none() {
             return Err(Error::invalid(
                 "the source's URL names no database: write mysql://user@host/database",
             ));
         }
-        Ok(Self { location, options })
+        // The session's settings are all made by `SETTINGS`.
+        let options = options
+            .pipes_as_concat(false)
+            .no_engine_substitution(false)
+            .timezone(None)
+            .set_names(false)
+            .disable_statement_logging();
+        Ok(Self {
+            location,
+            options,
+            has_password: url.password().is_some(),
+        })
     }
 
-    /// The client library cannot check a certificate without its name, so `verify-ca` checks both.
-    fn tls(&self) -> Result<SslOpts> {
+    /// The password and the certificates are read at each login, so they can be renewed.
+    fn login(&self) -> Result<MySqlConnectOptions> {
         let tls = &self.location.tls;
-        let authorities: Vec<_> = tls
-            .authorities()?
-            .into_iter()
-            .map(|authority| authority.to_vec().into())
-            .collect();
-        let identity = tls.certificate.clone().zip(tls.key.clone());
-        Ok(SslOpts::default()
-            .with_disable_built_in_roots(tls.mode >= TlsMode::VerifyAuthority)
-            .with_root_certs(authorities)
-            .with_danger_accept_invalid_certs(tls.mode < TlsMode::VerifyAuthority)
-            .with_client_identity(
-                identity
-                    .map(|(certificate, key)| ClientIdentity::new(certificate.into(), key.into())),
-            ))
+        let authorities = tls.authorities()?.into_iter().map(|authority| {
+            let encoded = BASE64_STANDARD.encode(authority);
+            format!("-----BEGIN CERTIFICATE-----\n{encoded}\n-----END CERTIFICATE-----\n")
+        });
+        let mut options = self.options.clone();
+        options = options.ssl_ca_from_pem(authorities.collect::<String>().into());
+        options = options.ssl_mode(match tls.mode {
+            TlsMode::Disable => MySqlSslMode::Disabled,
+            TlsMode::Prefer => MySqlSslMode::Preferred,
+            TlsMode::Require => MySqlSslMode::Required,
+            TlsMode::VerifyAuthority => MySqlSslMode::VerifyCa,
+            TlsMode::VerifyFull => MySqlSslMode::VerifyIdentity,
+        });
+        if let (Some(certificate), Some(key)) = (&tls.certificate, &tls.key) {
+            options = options
+                .ssl_client_cert_from_pem(read_text(certificate)?)
+                .ssl_client_key_from_pem(read_text(key)?);
+        }
+        if !self.has_password
+            && let Some(password) = self.location.password()?
+        {
+            options = options.password(&password);
+        }
+        Ok(options)
     }
 }
 
@@ -67,42 +108,9 @@ impl Database for MySql {
     }
 
     fn connect(&self, purpose: Purpose) -> Result<Box<dyn Connection>> {
-        // At REPEATABLE READ, copying keys from a table would lock its rows.
-        let isolation = if purpose == Purpose::Reading {
-            "REPEATABLE READ"
-        } else {
-            "READ COMMITTED"
-        };
-        let password = match self.options.pass() {
-            Some(password) => Some(password.into()),
-            None => self.location.password()?,
-        };
-        let mode = self.location.tls.mode;
-        let plain = OptsBuilder::from_opts(self.options.clone())
-            .pass(password)
-            .prefer_socket(false)
-            .tcp_keepalive(Some(KEEPALIVE))
-            .max_allowed_packet(Some(LARGEST_PACKET))
-            .init(vec![
-                SETTINGS.into(),
-                format!("SET SESSION TRANSACTION ISOLATION LEVEL {isolation}"),
-            ]);
-        let mut options = plain
-            .clone()
-            .ssl_opts((mode != TlsMode::Disable).then(|| self.tls()).transpose()?);
-        let driver = Driver::new()?;
-        let login = async {
-            match Conn::new(options.clone()).await {
-                Err(mysql_async::Error::Driver(DriverError::NoClientSslFlagFromServer))
-                    if mode == TlsMode::Prefer =>
-                {
-                    options = plain;
-                    Conn::new(options.clone()).await
-                }
-                login => login,
-            }
-        };
-        let login = driver.run(async { tokio::time::timeout(CONNECT_TIMEOUT, login).await });
+        let (options, driver) = (self.login()?, Driver::new()?);
+        let login =
+            driver.run(async { tokio::time::timeout(CONNECT_TIMEOUT, options.connect()).await });
         let connection = login
             .map_err(|_| no_answer())?
             .map_err(|error| match failure(error) {
@@ -112,19 +120,29 @@ impl Database for MySql {
                 } => error,
                 error => Error::unavailable(error),
             })?;
-        Ok(Box::new(connection::Session::new(
-            connection,
-            options.into(),
-            driver,
-        )))
+        let mut session = connection::Session::new(connection, options, driver)?;
+        // At REPEATABLE READ, copying keys from a table would lock its rows.
+        let isolation = match purpose {
+            Purpose::Reading => "REPEATABLE READ",
+            Purpose::Writing => "READ COMMITTED",
+        };
+        session.execute(SETTINGS)?;
+        session.execute(&format!(
+            "SET SESSION TRANSACTION ISOLATION LEVEL {isolation}"
+        ))?;
+        Ok(Box::new(session))
     }
 }
 
-fn failure(error: mysql_async::Error) -> Error {
-    let mysql_async::Error::Server(refusal) = &error else {
+fn failure(error: sqlx::Error) -> Error {
+    let refusal = error.as_database_error();
+    let Some(refusal) =
+        refusal.and_then(|refusal| refusal.try_downcast_ref::<MySqlDatabaseError>())
+    else {
         return Error::unavailable(format!("MySQL: {}", with_causes(&error)));
     };
-    let kind = match (refusal.code, refusal.state.get(..2).unwrap_or_default()) {
+    let class = refusal.code().and_then(|state| state.get(..2));
+    let kind = match (refusal.number(), class.unwrap_or_default()) {
         // A column or a table is gone, a view is broken, or a table is younger than the snapshot.
         (1054 | 1146 | 1356 | 1412, _) => ErrorKind::SchemaChanged,
         (1045, _) => ErrorKind::Unauthenticated,
@@ -135,5 +153,5 @@ fn failure(error: mysql_async::Error) -> Error {
         (_, "42") => ErrorKind::Unsupported,
         _ => ErrorKind::Unavailable,
     };
-    Error::new(kind, format!("MySQL: {}", refusal.message))
+    Error::new(kind, format!("MySQL: {}", refusal.message()))
 }
