@@ -1,15 +1,7 @@
-//! The coordinator and its command line.
+//! The coordinator's command line. It takes flags and gives requests, and knows nothing of plans.
 
-mod catalog;
 mod cli;
-mod config;
 mod demo;
-mod engine;
-mod exec;
-mod plan;
-mod service;
-mod site;
-mod sql;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

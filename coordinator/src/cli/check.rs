@@ -13,10 +13,9 @@ use geofed_shared::serving::printable;
 use geofed_shared::{Error, Result};
 
 use super::{Sites, Stop};
-use crate::catalog::Catalog;
-use crate::plan::explain::count;
-use crate::service::Coordinator;
-use crate::site::{Caller, Site};
+use geofed_catalog::{Caller, Catalog, Site, StreamOptions};
+use geofed_server::Coordinator;
+use geofed_shared::serving::count;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -62,7 +61,7 @@ async fn examine(catalog: &Catalog, site: &Site) -> Result<Vec<String>> {
     let description = catalog.refresh(name, &caller).await?;
     // An agent can describe from memory while its database is down.
     if let Some(table) = description.tables.first() {
-        read_a_row(&site.open(&caller, false), table)
+        read_a_row(&site.open(&caller, StreamOptions::default()), table)
             .await
             .map_err(|error| name.blame(error))?;
     }

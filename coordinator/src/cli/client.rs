@@ -23,8 +23,8 @@ use tower::util::BoxCloneSyncService;
 
 use super::Sites;
 use super::serve::DEFAULT_PORT;
-use crate::config::Config;
-use crate::service::Coordinator;
+use geofed_engine::config::Config;
+use geofed_server::Coordinator;
 
 const SERVER_VARIABLE: &str = "GEOFED_SERVER";
 const TOKEN_VARIABLE: &str = "GEOFED_TOKEN";

@@ -18,8 +18,8 @@ use clap::{CommandFactory, Parser};
 use geofed_shared::serving::{self, logs, printable};
 use geofed_shared::{Error, Result};
 
-use crate::config::Config;
 use crate::demo;
+use geofed_engine::config::Config;
 
 /// Planning recurses over the SQL, as deeply as `limits.sql_depth` lets it. Untouched stack costs
 /// no memory.

@@ -13,7 +13,7 @@ use super::Stop;
 use super::client::{Client, Event, Target};
 use super::output::{Format, Output};
 use super::progress::Meter;
-use crate::sql;
+use geofed_sql as sql;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

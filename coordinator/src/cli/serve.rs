@@ -4,7 +4,7 @@ use geofed_shared::Result;
 use geofed_shared::serving::{self, Server};
 
 use super::Sites;
-use crate::service::Coordinator;
+use geofed_server::Coordinator;
 
 pub(super) const DEFAULT_PORT: u16 = 7470;
 

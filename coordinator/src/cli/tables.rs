@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::client::Target;
 use super::output::Grid;
 use super::{Stop, complain};
-use crate::site::SiteName;
+use geofed_shared::protocol::SiteName;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

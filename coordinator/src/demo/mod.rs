@@ -18,8 +18,8 @@ use crate::cli::Stop;
 use crate::cli::client::Client;
 use crate::cli::output::{Grid, Output};
 use crate::cli::query;
-use crate::config::Config;
-use crate::service::Coordinator;
+use geofed_engine::config::Config;
+use geofed_server::Coordinator;
 use region::Layer;
 
 /// Paragraphs, each a comment that puts a question and the SQL that answers it.

@@ -196,6 +196,11 @@ impl Bbox {
         })
     }
 
+    /// A key under which equal boxes sort or hash together.
+    pub fn to_bits(&self) -> [u64; 4] {
+        [self.min_x, self.min_y, self.max_x, self.max_y].map(f64::to_bits)
+    }
+
     /// The box as a shape: a polygon, or a line or point if it has no area, as in `ST_Envelope`.
     pub fn to_ewkb(&self, srid: Srid) -> Vec<u8> {
         let [low, _, high, ..] = self.ring();

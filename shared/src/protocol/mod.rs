@@ -7,6 +7,7 @@ pub mod client;
 mod description;
 mod expr;
 mod request;
+mod site;
 mod value;
 pub mod wire;
 
@@ -19,6 +20,7 @@ pub use request::{
     Aggregate, BoxProbes, Cap, Fetch, Filter, Join, Match, Oid, Opening, Output, Probes, Refine,
     Request, Selection, SortKey, Summary,
 };
+pub use site::{Link, SiteName};
 pub use value::Value;
 
 /// The version of the protocol that this build speaks.

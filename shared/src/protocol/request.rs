@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use arrow::array::RecordBatch;
 
-use super::{Expr, TableName};
+use super::{Expr, INITIAL_CREDIT, TableName};
 use crate::geometry::{Bbox, BoxRelation, Srid};
 use crate::relation::Predicate;
 
@@ -26,8 +26,18 @@ pub struct Opening {
     pub bytes_per_second: f64,
     /// How long the query has left.
     pub timeout: Option<Duration>,
+    /// The credit that each request starts with, if less than [`INITIAL_CREDIT`].
+    pub initial_credit: Option<u64>,
     /// W3C trace context. It travels as a header.
     pub traceparent: Option<String>,
+}
+
+impl Opening {
+    /// The bytes that a request may send before it is granted more.
+    pub fn credit(&self) -> u64 {
+        self.initial_credit
+            .map_or(INITIAL_CREDIT, |bytes| bytes.clamp(1, INITIAL_CREDIT))
+    }
 }
 
 /// Each replies with batches of its output's columns and then its aggregates, in any row order.
@@ -148,6 +158,13 @@ pub struct Output {
     pub order: Vec<SortKey>,
     pub limit: Option<u64>,
     pub cap: Option<Cap>,
+}
+
+impl Output {
+    /// How many columns its reply has.
+    pub fn width(&self) -> usize {
+        self.columns.len() + self.aggregates.as_ref().map_or(0, Vec::len)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -27,9 +27,9 @@ pub use layer::{Admission, Seat};
 pub use options::{Options, parse_arguments};
 pub use reload::Reloading;
 pub use remote::{Credentials, Remote};
-pub use runtime::runtime;
+pub use runtime::{compute, compute_for, runtime};
 pub use server::{Server, Services, termination};
-pub use text::{nearest, printable, suggestion, without_passwords};
+pub use text::{count, nearest, printable, suggestion, without_passwords};
 pub use tls::{certificates, crypto_provider, private_key};
 pub use tokens::Presented;
 

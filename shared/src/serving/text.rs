@@ -73,6 +73,15 @@ pub fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>)
     nearest(name, candidates).map_or_else(String::new, |known| format!("; did you mean {known}?"))
 }
 
+/// As in `1 row` and `3 boxes`.
+pub fn count(number: impl std::fmt::Display, noun: &str) -> String {
+    match (number.to_string(), noun.ends_with('x')) {
+        (one, _) if one == "1" => format!("1 {noun}"),
+        (many, true) => format!("{many} {noun}es"),
+        (many, false) => format!("{many} {noun}s"),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

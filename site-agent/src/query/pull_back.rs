@@ -121,7 +121,7 @@ fn from_crs(windows: &[Bbox], from: Srid, to: Srid, points: bool) -> Option<Vec<
         windows
             .iter()
             .flat_map(|window| transform.preimage(window))
-            .unique_by(|bbox| [bbox.min_x, bbox.min_y, bbox.max_x, bbox.max_y].map(f64::to_bits))
+            .unique_by(Bbox::to_bits)
             .collect(),
     )
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use geofed_shared::Result;
-use geofed_shared::protocol::INITIAL_CREDIT;
 use geofed_shared::protocol::v1::session_response::Body;
 use geofed_shared::protocol::v1::{RowBatch, SessionResponse};
 use prost::Message;
@@ -39,9 +38,9 @@ pub(super) struct Reply {
 }
 
 impl Reply {
-    pub(super) fn new(id: u32, outbound: Outbound) -> Self {
+    pub(super) fn new(id: u32, outbound: Outbound, credit: u64) -> Self {
         let credit = Credit {
-            bytes: AtomicI64::new(INITIAL_CREDIT as i64),
+            bytes: AtomicI64::new(credit as i64),
             granted: Notify::new(),
             closed: false.into(),
         };

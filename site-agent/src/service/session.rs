@@ -30,7 +30,7 @@ const INLINE_BYTES: usize = 8 << 10;
 
 pub(super) struct Session {
     site: Arc<Site>,
-    opening: Opening,
+    pub opening: Opening,
     caller: Caller,
     rule: Arc<Rule>,
     snapshot: Arc<dyn Snapshot>,

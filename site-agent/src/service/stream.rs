@@ -120,7 +120,7 @@ impl Requests<'_> {
                 )));
             }
             body => {
-                let reply = Reply::new(id, self.outbound.clone());
+                let reply = Reply::new(id, self.outbound.clone(), self.session.opening.credit());
                 let (session, credit) = (Arc::clone(&self.session), reply.credit());
                 let task = async move {
                     let last = session.answer(body, &reply).await;

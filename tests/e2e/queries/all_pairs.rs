@@ -11,7 +11,7 @@ CREATE TABLE plots (id int PRIMARY KEY, level int, geom geometry(Polygon, 3857))
 INSERT INTO plots SELECT n, 690 + n, ST_Expand(ST_Point(n % 25, n / 25, 3857), 0.4) FROM generate_series(1, 600) n";
 
 #[tokio::test]
-async fn only_the_pairs_that_pass_must_fit_in_memory() {
+async fn only_what_a_query_holds_must_fit_in_memory() {
     let world = World::new(TABLES, "[limits]\nquery_memory = '8 MiB'").await;
     let pairs = "SELECT m.id, p.id FROM masts.masts m";
     let mut faults = Vec::new();
@@ -31,7 +31,12 @@ async fn only_the_pairs_that_pass_must_fit_in_memory() {
     assert_none(&faults);
 
     let most = format!("{pairs} JOIN plots.plots p ON m.height < p.level");
-    let error = world.answer(&most).await.unwrap_err();
+    let expected = world.expected(&most).await;
+    assert_eq!(expected.len(), 419_979);
+    assert_eq!(world.fault(&most, &expected).await, None);
+
+    let held = format!("SELECT array_agg(repeat('x', a % 50) || b) FROM ({most}) pairs(a, b)");
+    let error = world.answer(&held).await.unwrap_err();
     assert!(error.contains("limits.query_memory"), "{error}");
 }
 

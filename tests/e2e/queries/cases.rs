@@ -88,6 +88,9 @@ async fn faults_of(case: &Case, world: &World) -> Vec<String> {
     }
     let expected = world.expected(given("postgis").unwrap_or(query)).await;
     let mut faults = Vec::from_iter(world.fault(&format!("{preamble}{query}"), &expected).await);
+    let in_pieces =
+        format!("{preamble}SET geofed.slices = 3; SET geofed.chunk_bytes = 16384;{query}");
+    faults.extend(world.fault(&in_pieces, &expected).await);
     if expected.is_empty() != given("empty").is_some() {
         faults.push(format!("PostGIS gives {} rows", expected.len()));
     }

@@ -15,7 +15,7 @@ const REWRITES: [&str; 7] = [
     "enlarge_boxes",
 ];
 
-const STRATEGIES: [&str; 19] = [
+const STRATEGIES: [&str; 23] = [
     "join_method = probe_boxes",
     "join_method = site",
     "join_method = rtree",
@@ -35,9 +35,13 @@ const STRATEGIES: [&str; 19] = [
     "push_conditions = off",
     "push_aggregates = off",
     "push_functions = off",
+    "slices = 3",
+    "slices = 2",
+    "chunk_bytes = 200",
+    "chunk_bytes = 600",
 ];
 
-struct Trial {
+struct Comparison {
     world: World,
     random: Generator,
     faults: Vec<String>,
@@ -45,7 +49,7 @@ struct Trial {
     with_rows: usize,
 }
 
-impl Trial {
+impl Comparison {
     async fn new(stream: u64) -> Self {
         let seed: u64 = std::env::var("GEOFED_SEED").map_or(0, |seed| seed.parse().unwrap());
         let mut random = Generator(Rng::with_seed(seed * 16 + stream));
@@ -80,15 +84,20 @@ impl Trial {
         }
     }
 
-    /// A few lists of three strategies each.
+    /// A few lists of three strategies each, and one that cuts the work into the smallest pieces.
     fn mixes(&mut self, count: usize) -> Vec<Vec<String>> {
-        (0..count)
-            .map(|_| {
-                (0..3)
-                    .map(|_| self.random.pick(&STRATEGIES).to_owned())
-                    .collect()
-            })
-            .collect()
+        let mut mix = || {
+            [(); 3]
+                .map(|()| self.random.pick(&STRATEGIES).to_owned())
+                .to_vec()
+        };
+        let mut mixes: Vec<_> = (0..count).map(|_| mix()).collect();
+        mixes.push(
+            ["slices = 3", "chunk_bytes = 200"]
+                .map(str::to_owned)
+                .to_vec(),
+        );
+        mixes
     }
 
     fn finish(self) {
@@ -104,9 +113,9 @@ impl Trial {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn joins_in_chains_stars_and_cycles_equal_postgis_under_every_strategy() {
-    let mut trial = Trial::new(1).await;
+    let mut comparison = Comparison::new(1).await;
     for round in 0..45 {
-        let random = &mut trial.random;
+        let random = &mut comparison.random;
         let aliases = &["t0", "t1", "t2", "t3"][..2 + round % 3];
         let from: Vec<_> = aliases
             .iter()
@@ -140,7 +149,7 @@ async fn joins_in_chains_stars_and_cycles_equal_postgis_under_every_strategy() {
             from.join(", "),
             conditions.join(" AND ")
         );
-        let mut settings = trial.mixes(2);
+        let mut settings = comparison.mixes(2);
         settings.extend(
             STRATEGIES
                 .iter()
@@ -148,17 +157,17 @@ async fn joins_in_chains_stars_and_cycles_equal_postgis_under_every_strategy() {
                 .step_by(2)
                 .map(|strategy| vec![strategy.to_string()]),
         );
-        trial.compare(&sql, &sql, &settings).await;
+        comparison.compare(&sql, &sql, &settings).await;
     }
-    trial.finish();
+    comparison.finish();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn conditions_equal_postgis_with_all_rewrites_and_with_each_one_off() {
-    let mut trial = Trial::new(2).await;
+    let mut comparison = Comparison::new(2).await;
     let settings = REWRITES.map(|rewrite| vec![format!("{rewrite} = off")]);
     for round in 0..60 {
-        let random = &mut trial.random;
+        let random = &mut comparison.random;
         let [a, b, c] = [(); 3].map(|()| random.pick(&TABLES));
         let pair = random.logic(&["x.geom", "y.geom"], 1 + round % 3);
         let sql = match round % 4 {
@@ -177,16 +186,16 @@ async fn conditions_equal_postgis_with_all_rewrites_and_with_each_one_off() {
                 )
             }
         };
-        trial.compare(&sql, &sql, &settings).await;
+        comparison.compare(&sql, &sql, &settings).await;
     }
-    trial.finish();
+    comparison.finish();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn outer_semi_and_anti_joins_and_correlated_counts_equal_postgis() {
-    let mut trial = Trial::new(3).await;
+    let mut comparison = Comparison::new(3).await;
     for round in 0..112 {
-        let random = &mut trial.random;
+        let random = &mut comparison.random;
         let [a, b, c] = [(); 3].map(|()| {
             let table = random.pick(&TABLES);
             let below = random.pick(&[0, 15, 99, 99, 99, 99]);
@@ -255,8 +264,8 @@ async fn outer_semi_and_anti_joins_and_correlated_counts_equal_postgis() {
             ),
             _ => sql.clone(),
         };
-        let settings = trial.mixes(3);
-        trial.compare(&sql, &postgis, &settings).await;
+        let settings = comparison.mixes(3);
+        comparison.compare(&sql, &postgis, &settings).await;
     }
-    trial.finish();
+    comparison.finish();
 }

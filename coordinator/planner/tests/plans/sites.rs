@@ -1,12 +1,13 @@
 //! Turns `catalog.toml` into the descriptions that agents would give.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use geofed_shared::function;
 use geofed_shared::geometry::{Bbox, Dimension, GEOMETRY, Srid};
 use geofed_shared::protocol::{
-    Cell, Column, ColumnStatistics, Description, ShapeColumn, Statistics, Table, TableName, Travel,
-    Value,
+    Cell, Column, ColumnStatistics, Description, ShapeColumn, SiteName, Statistics, Table,
+    TableName, Travel, Value,
 };
 use itertools::{Itertools, iproduct};
 use serde::Deserialize;
@@ -34,7 +35,7 @@ struct ColumnEntry {
     side: f64,
 }
 
-pub(crate) fn descriptions() -> BTreeMap<String, Description> {
+pub(crate) fn descriptions() -> BTreeMap<SiteName, Arc<Description>> {
     let sites: BTreeMap<String, BTreeMap<String, TableEntry>> =
         toml::from_str(include_str!("catalog.toml")).unwrap();
     let functions = function::all().iter().map(|function| function.name);
@@ -47,7 +48,7 @@ pub(crate) fn descriptions() -> BTreeMap<String, Description> {
     };
     let sites = sites.into_iter();
     sites
-        .map(|(site, tables)| (site, describe(tables)))
+        .map(|(site, tables)| (SiteName::new(&site).unwrap(), Arc::new(describe(tables))))
         .collect()
 }
 

@@ -10,7 +10,7 @@ use geofed_shared::geometry::ewkb;
 use geofed_shared::protocol::v1::DatumKind;
 use geofed_shared::{Error, Result};
 
-use crate::service::column;
+use geofed_server::column;
 
 const OPTIONS: FormatOptions = FormatOptions::new().with_null("NULL");
 

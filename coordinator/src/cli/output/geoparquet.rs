@@ -15,7 +15,7 @@ use parquet::file::properties::WriterProperties;
 use serde_json::{Map, Value, json};
 
 use super::{Bytes, Encoder, Stop, distinct_names, projjson};
-use crate::service::column::Shapes;
+use geofed_server::column::Shapes;
 
 /// A row group is held in memory until it is whole. Larger ones compress a little better.
 const ROW_GROUP_BYTES: usize = 64 << 20;

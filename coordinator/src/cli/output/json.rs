@@ -11,7 +11,7 @@ use geofed_shared::{Error, Result};
 
 use super::cell::{Cells, is_number};
 use super::{Bytes, Encoder, Stop, distinct_names};
-use crate::service::column::Shapes;
+use geofed_server::column::Shapes;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Layout {

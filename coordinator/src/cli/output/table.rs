@@ -7,8 +7,8 @@ use arrow::datatypes::Schema;
 
 use super::cell::{Cells, is_number};
 use super::{Bytes, Encoder, Grid, Stop};
-use crate::plan::explain::count;
-use crate::service::column;
+use geofed_server::column;
+use geofed_shared::serving::count;
 
 /// Rows are held back this many at a time, to find the columns' widths.
 const PAGE: usize = 1000;

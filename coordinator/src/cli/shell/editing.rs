@@ -12,9 +12,8 @@ use rustyline::completion::Completer;
 use rustyline::validate::{ValidationContext, ValidationResult, Validator};
 use rustyline::{Context, Helper, Highlighter, Hinter};
 
-use crate::engine;
-use crate::service::quoted;
-use crate::sql::Cursor;
+use geofed_sql::Cursor;
+use geofed_sql::quoted;
 
 #[derive(Default, Helper, Highlighter, Hinter)]
 pub(super) struct Editing {
@@ -28,7 +27,7 @@ pub(super) struct Names(Arc<Mutex<BTreeSet<String>>>);
 impl Default for Names {
     fn default() -> Self {
         Self(Arc::new(Mutex::new(
-            engine::function_names()
+            geofed_sql::function_names()
                 .into_iter()
                 .map(|name| name + "(")
                 .collect(),

@@ -16,8 +16,8 @@ use rustyline::{CompletionType, Config, Editor};
 use super::client::{Client, Target};
 use super::output::{Format, Output};
 use super::{Stop, complain, query, relations, tables};
-use crate::sql;
 use editing::Editing;
+use geofed_sql as sql;
 
 const HELP: &str = r"End a statement with a semicolon. Tab completes names, and Ctrl-C cancels.
 SET geofed.* and CREATE RELATION hold for the rest of this shell.

@@ -44,6 +44,7 @@ pub struct Session(Arc<Stream>);
 struct Stream {
     exchange: Arc<Exchange>,
     encoder: Encoder,
+    credit: u64,
     runtime: Handle,
     dropped: CancellationToken,
 }
@@ -74,6 +75,7 @@ impl Session {
         let stream = Stream {
             exchange: exchange.clone(),
             encoder: Encoder::for_link(opening.bytes_per_second),
+            credit: opening.credit(),
             runtime: Handle::current(),
             dropped: dropped.clone(),
         };

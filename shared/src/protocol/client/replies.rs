@@ -13,7 +13,7 @@ use super::exchange::Call;
 use super::unexpected;
 use crate::protocol::v1::{self, session_response::Body};
 use crate::protocol::wire::Decoder;
-use crate::protocol::{INITIAL_CREDIT, MAX_MESSAGE_BYTES, Summary};
+use crate::protocol::{MAX_MESSAGE_BYTES, Summary};
 use crate::{Error, Result};
 
 /// Batches decoded ahead: more would use more cores for one reply, and more memory.
@@ -56,7 +56,7 @@ impl Replies {
     fn decode(&mut self, batch: v1::RowBatch) {
         let bytes = batch.encoded_len();
         self.owed += bytes as u64;
-        if self.owed >= INITIAL_CREDIT / 4 {
+        if self.owed >= self.call.session.0.credit / 4 {
             self.call.grant(std::mem::take(&mut self.owed));
         }
         let decode = move || Decoder::new(MAX_MESSAGE_BYTES).rows(batch);

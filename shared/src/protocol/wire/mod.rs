@@ -84,6 +84,7 @@ impl From<&Opening> for v1::Opening {
             report_statements: opening.report_statements,
             bytes_per_second: opening.bytes_per_second,
             timeout_millis: opening.timeout.map(millis),
+            initial_credit: opening.initial_credit,
         }
     }
 }
@@ -105,6 +106,7 @@ impl TryFrom<v1::Opening> for Opening {
             report_statements: opening.report_statements,
             bytes_per_second: opening.bytes_per_second,
             timeout: opening.timeout_millis.map(Duration::from_millis),
+            initial_credit: opening.initial_credit,
             traceparent: None,
         })
     }

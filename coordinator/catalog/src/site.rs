@@ -1,0 +1,132 @@
+//! The coordinator's handle on one site: an agent's replicas over the network, or an agent that it
+//! embeds. Both speak the same protocol, so nothing above this module can tell them apart.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use geofed_shared::Result;
+use geofed_shared::protocol::client::Session;
+use geofed_shared::protocol::{Link, Opening, SiteName};
+use geofed_shared::serving::Remote;
+use parking_lot::Mutex;
+
+use crate::embedded::Embedded;
+use crate::{Caller, Location, SiteConfig, link};
+
+/// What a query asks of its streams.
+#[derive(Clone, Copy, Default)]
+pub struct StreamOptions {
+    /// The agent reports the SQL that it runs.
+    pub report_statements: bool,
+    /// How many bytes a reply may run ahead of its reader, if not the protocol's default.
+    pub initial_credit: Option<u64>,
+}
+
+pub struct Site {
+    name: SiteName,
+    agent: Agent,
+    link: Mutex<Link>,
+    measures_link: bool,
+    /// The replicas that were connected when the link was measured.
+    measured_with: Mutex<Vec<SocketAddr>>,
+}
+
+enum Agent {
+    Remote(Remote),
+    Embedded(Embedded),
+}
+
+impl Site {
+    /// Checks the config, and connects to nothing yet.
+    pub fn new(name: SiteName, config: &SiteConfig) -> Result<Self> {
+        let located = config.location().and_then(|location| match location {
+            Location::Agent {
+                urls,
+                credentials,
+                keepalive,
+            } => Ok((
+                Agent::Remote(Remote::new(&urls, &credentials, keepalive)?),
+                Link::ASSUMED,
+            )),
+            Location::Source(url) => Ok((Agent::Embedded(Embedded::new(url)), Link::IN_PROCESS)),
+        });
+        let (agent, link) = located.map_err(|error| name.blame(error))?;
+        Ok(Self {
+            name,
+            agent,
+            link: Mutex::new(link),
+            measures_link: !config.assume_slow_link,
+            measured_with: Mutex::default(),
+        })
+    }
+
+    pub fn name(&self) -> &SiteName {
+        &self.name
+    }
+
+    pub fn link(&self) -> Link {
+        *self.link.lock()
+    }
+
+    /// How many replicas are connected; `None` for an embedded agent.
+    pub fn replicas(&self) -> Option<usize> {
+        match &self.agent {
+            Agent::Remote(remote) => Some(remote.connected().len()),
+            Agent::Embedded(_) => None,
+        }
+    }
+
+    /// Opens a query's stream on the next replica. It costs no round trip of its own.
+    pub fn open(&self, caller: &Caller, options: StreamOptions) -> Session {
+        let opening = Opening {
+            query_id: caller.query_id.clone(),
+            analyst: caller.analyst.clone(),
+            report_statements: options.report_statements,
+            initial_credit: options.initial_credit,
+            bytes_per_second: self.link().bytes_per_second,
+            timeout: caller
+                .deadline
+                .map(|at| at.saturating_duration_since(Instant::now())),
+            traceparent: caller.traceparent.clone(),
+            ..Opening::default()
+        };
+        match &self.agent {
+            Agent::Remote(remote) => Session::open(remote.clone(), opening),
+            Agent::Embedded(embedded) => Session::open(embedded.clone(), opening),
+        }
+    }
+
+    /// Connects to each replica that has appeared. It sends nothing where nothing has changed.
+    pub async fn connect(&self) -> Result<()> {
+        match &self.agent {
+            Agent::Remote(remote) => remote.connect().await,
+            Agent::Embedded(_) => Ok(()),
+        }
+    }
+
+    /// Measures the link, unless that was done with a replica which is still connected.
+    pub async fn measure_link(&self, caller: &Caller) -> Result<()> {
+        let (Agent::Remote(remote), true) = (&self.agent, self.measures_link) else {
+            return Ok(());
+        };
+        if remote.connected().is_empty() {
+            remote.connect().await?;
+        }
+        {
+            // Noted beforehand, so that queries which arrive together do not all measure.
+            let (connected, mut measured_with) = (remote.connected(), self.measured_with.lock());
+            if connected
+                .iter()
+                .any(|replica| measured_with.contains(replica))
+            {
+                return Ok(());
+            }
+            *measured_with = connected;
+        }
+        let measured = link::measure(&self.open(caller, StreamOptions::default())).await;
+        let link = measured.inspect_err(|_| self.measured_with.lock().clear())?;
+        tracing::debug!(site = %self.name, ?link, "measured the link");
+        *self.link.lock() = link;
+        Ok(())
+    }
+}

@@ -1,0 +1,277 @@
+//! One try at a query, with its own streams to the sites and its own memory.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
+use arrow::datatypes::SchemaRef;
+use chrono::{DateTime, Utc};
+use datafusion::common::Result as DataFusionResult;
+use datafusion::common::alias::AliasGenerator;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::execution::FunctionRegistry;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::OptimizerConfig;
+use datafusion::physical_plan::execute_stream;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
+use futures::future::try_join_all;
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use geofed_shared::{Error, Result};
+use itertools::Itertools;
+
+use geofed_executor::{MemoryBudget, QueryContext, RegionPlanner, Sites};
+use geofed_logical::error::{external, recover};
+use geofed_planner::Region;
+use geofed_planner::explain::Explainer;
+use geofed_planner::settings::Settings;
+use geofed_shared::serving::count;
+use geofed_sql::Mode;
+
+use super::{Bound, Engine, Layers, Progress, Query, output, subqueries};
+
+/// Dropping it ends the streams to the sites.
+struct Attempt {
+    engine: Engine,
+    query: Arc<QueryContext>,
+    task: Arc<TaskContext>,
+    /// One for all its plans, so that they agree on `now()`.
+    now: DateTime<Utc>,
+    aliases: Arc<AliasGenerator>,
+    began: Instant,
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        self.query.sites.close();
+    }
+}
+
+impl OptimizerConfig for Attempt {
+    fn query_execution_start_time(&self) -> Option<DateTime<Utc>> {
+        Some(self.now)
+    }
+
+    fn alias_generator(&self) -> &Arc<AliasGenerator> {
+        &self.aliases
+    }
+
+    fn options(&self) -> Arc<ConfigOptions> {
+        Arc::clone(self.engine.0.frontend.state().config_options())
+    }
+
+    fn function_registry(&self) -> Option<&dyn FunctionRegistry> {
+        Some(self.engine.0.frontend.state())
+    }
+}
+
+impl Engine {
+    pub(super) async fn attempt(
+        &self,
+        query: &Query,
+        progress: &Progress,
+        refresh: bool,
+    ) -> Result<(SchemaRef, BoxStream<'static, Result<RecordBatch>>)> {
+        let began = Instant::now();
+        let Bound {
+            mode,
+            settings,
+            plan,
+            schema,
+        } = self
+            .bind(&query.sql, Some(&query.parameters), &query.caller, refresh)
+            .await?;
+        let Layers {
+            catalog,
+            frontend,
+            limits,
+            memory,
+            ..
+        } = &*self.0;
+        let pool = MemoryBudget::new(
+            "limits.query_memory",
+            limits.query_memory,
+            Some(Arc::clone(memory)),
+        );
+        let settings = Settings::new(
+            &settings,
+            rayon::current_num_threads().min(pool.most_slices()),
+        )?;
+        let sites = Sites::new(
+            Arc::clone(catalog),
+            query.caller.clone(),
+            mode == Mode::Analyze,
+            &pool,
+        );
+        *progress.0.lock() = Some(Arc::clone(&sites));
+        let state = frontend.state();
+        let runtime = RuntimeEnvBuilder::from_runtime_env(state.runtime_env())
+            .with_memory_pool(pool.clone())
+            .build_arc()
+            .map_err(|error| recover(&error))?;
+        let attempt = Attempt {
+            engine: self.clone(),
+            query: Arc::new(QueryContext::new(settings, sites, pool)),
+            task: Arc::new(TaskContext::new(
+                None,
+                String::new(),
+                state.config().clone(),
+                Default::default(),
+                Default::default(),
+                Default::default(),
+                Default::default(),
+                runtime,
+            )),
+            now: Utc::now(),
+            aliases: Arc::default(),
+            began,
+        };
+        let output = Arc::clone(&schema);
+        let batches =
+            stream::once(attempt.answer(plan, mode, output)).map_err(|error| recover(&error));
+        Ok((schema, batches.try_flatten().boxed()))
+    }
+}
+
+impl Attempt {
+    async fn answer(
+        self,
+        plan: LogicalPlan,
+        mode: Mode,
+        schema: SchemaRef,
+    ) -> DataFusionResult<BoxStream<'static, Result<RecordBatch>>> {
+        let (plan, earlier) = self.bind_subqueries(plan).await?;
+        let plan = self.plan(plan)?;
+        if mode == Mode::Run {
+            let batches = self.execute(&plan, true).await?;
+            let rows = stream::try_unfold(
+                (batches, self, schema),
+                async |(mut batches, attempt, schema)| {
+                    let batch = batches.try_next().await.map_err(|error| recover(&error))?;
+                    let batch = batch
+                        .map(|batch| output::convert(&batch, &schema))
+                        .transpose()?;
+                    Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, schema))))
+                },
+            );
+            return Ok(rows
+                .try_filter(|batch| std::future::ready(batch.num_rows() > 0))
+                .boxed());
+        }
+        let mut rows = None;
+        if mode == Mode::Analyze {
+            rows = Some(
+                self.execute(&plan, true)
+                    .await?
+                    .try_fold(0, async |rows, batch| Ok(rows + batch.num_rows()))
+                    .await?,
+            );
+        }
+        let lines = self.explain(&plan, &earlier, rows).map_err(external)?;
+        let column: ArrayRef = Arc::new(StringArray::from(lines));
+        Ok(stream::iter([Ok(RecordBatch::try_new(schema, vec![column])?)]).boxed())
+    }
+
+    fn plan(&self, plan: LogicalPlan) -> DataFusionResult<LogicalPlan> {
+        self.engine.0.planner.plan(plan, self, &self.query.settings)
+    }
+
+    /// The streams to the sites close as soon as the regions of the query's last plan have ended.
+    async fn execute(
+        &self,
+        plan: &LogicalPlan,
+        is_last: bool,
+    ) -> DataFusionResult<SendableRecordBatchStream> {
+        let regions = RegionPlanner::new(Arc::clone(&self.query));
+        let planner = DefaultPhysicalPlanner::with_extension_planners(vec![regions.clone()]);
+        let physical = planner
+            .create_physical_plan(plan, self.engine.0.frontend.state())
+            .await?;
+        // A recursion runs its regions any number of times.
+        if is_last && !plan.exists(|node| Ok(matches!(node, LogicalPlan::RecursiveQuery(_))))? {
+            self.query.sites.close_after(regions.slices());
+        }
+        execute_stream(physical, Arc::clone(&self.task))
+    }
+
+    /// Runs the scalar subqueries that stand alone, innermost first, and puts their values in their
+    /// place. A shape thereby becomes a window for any site. Also returns the plans that ran.
+    async fn bind_subqueries(
+        &self,
+        mut plan: LogicalPlan,
+    ) -> DataFusionResult<(LogicalPlan, Vec<LogicalPlan>)> {
+        let mut ran = Vec::new();
+        loop {
+            let ready = subqueries::ready(&plan)?;
+            if ready.is_empty() {
+                return Ok((plan, ran));
+            }
+            let plans: Vec<_> = ready
+                .iter()
+                .map(|query| self.plan((*query.subquery).clone()))
+                .try_collect()?;
+            let values = plans
+                .iter()
+                .map(async |plan| subqueries::only_value(self.execute(plan, false).await?).await);
+            let values = try_join_all(values.collect_vec()).await?;
+            plan = subqueries::bind(plan, &ready, &values)?;
+            ran.extend(plans);
+        }
+    }
+
+    /// `rows` is the size of the answer, if the plan has run.
+    fn explain(
+        &self,
+        plan: &LogicalPlan,
+        earlier: &[LogicalPlan],
+        rows: Option<usize>,
+    ) -> Result<Vec<String>> {
+        let steps_run = |region: &Region| {
+            self.query
+                .steps(region)
+                .iter()
+                .map(ToString::to_string)
+                .collect()
+        };
+        let mut out = Explainer {
+            settings: &self.query.settings,
+            steps_run: Some(&steps_run),
+            lines: Vec::new(),
+        };
+        for subquery in earlier {
+            out.line(0, "Subquery, run first");
+            out.plan(subquery, 1)?;
+        }
+        out.steps_run = out.steps_run.filter(|_| rows.is_some());
+        out.plan(plan, 0)?;
+        out.techniques();
+        for (site, metrics) in self
+            .query
+            .sites
+            .metrics()
+            .into_iter()
+            .filter(|_| rows.is_some())
+        {
+            out.line(0, format_args!("Site {site}: {metrics}"));
+            for statement in metrics.statements.iter().unique() {
+                out.line(1, statement.split_whitespace().format(" "));
+            }
+        }
+        let milliseconds = self.began.elapsed().as_secs_f64() * 1e3;
+        match rows {
+            Some(rows) => out.line(
+                0,
+                format_args!(
+                    "Coordinator: {}, {}, {milliseconds:.1} ms",
+                    count(rows, "row"),
+                    count(self.query.exact_tests(), "exact test")
+                ),
+            ),
+            None => out.line(0, format_args!("Planned in {milliseconds:.1} ms")),
+        }
+        Ok(out.lines)
+    }
+}

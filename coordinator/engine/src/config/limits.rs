@@ -1,0 +1,61 @@
+//! The `[limits]` table. The defaults lie well above real use.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use geofed_shared::{Error, Result};
+use serde::Deserialize;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// The working memory of all queries together.
+    pub memory: ByteSize,
+    pub query_memory: ByteSize,
+    pub sql_bytes: usize,
+    pub sql_depth: usize,
+    /// The tables and subqueries of one query, with those of a view or CTE at each use.
+    pub tables: usize,
+    /// Half of what an agent admits, so that two coordinators never queue there.
+    pub concurrent_queries: usize,
+    pub queued_queries: usize,
+    #[serde(with = "humantime_serde")]
+    pub queue_timeout: Duration,
+    /// It counts the time that a client takes to read, for the sites hold a snapshot that long.
+    #[serde(with = "humantime_serde")]
+    pub query_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            memory: ByteSize::gib(4),
+            query_memory: ByteSize::gib(2),
+            sql_bytes: 16 << 20,
+            sql_depth: 200,
+            tables: 256,
+            concurrent_queries: 16,
+            queued_queries: 256,
+            queue_timeout: Duration::from_secs(60),
+            query_timeout: Duration::from_secs(3600),
+        }
+    }
+}
+
+impl Limits {
+    pub(super) fn check(&self) -> Result<()> {
+        let zero = [
+            ("memory", self.memory.as_u64() == 0),
+            ("query_memory", self.query_memory.as_u64() == 0),
+            ("sql_bytes", self.sql_bytes == 0),
+            ("sql_depth", self.sql_depth == 0),
+            ("tables", self.tables == 0),
+            ("concurrent_queries", self.concurrent_queries == 0),
+            ("query_timeout", self.query_timeout.is_zero()),
+        ];
+        match zero.iter().find(|(_, is_zero)| *is_zero) {
+            Some((key, _)) => Err(Error::invalid(format_args!("limits.{key} must be above 0"))),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Results as clients see them: shapes as ISO WKB marked for GeoArrow, and no view types.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BinaryBuilder, RecordBatch, RecordBatchOptions};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::logical_expr::LogicalPlan;
+use geofed_shared::geometry::{ShapeArray, Space, Srid, ewkb};
+use geofed_shared::protocol::Table;
+use geofed_shared::{Error, Result};
+use itertools::Itertools;
+use serde_json::{Map, Value};
+
+use geofed_logical::srid;
+use geofed_sql::shown_name;
+
+pub fn client_schema(table: &Table) -> SchemaRef {
+    let fields = table.columns.iter().map(|column| {
+        field(
+            &column.name,
+            &column.data_type,
+            column.shape.as_ref().and_then(|shape| shape.srid),
+        )
+    });
+    Arc::new(Schema::new(fields.collect_vec()))
+}
+
+pub(super) fn schema_of(plan: &LogicalPlan) -> datafusion::common::Result<SchemaRef> {
+    let fields = plan.schema().fields().iter().zip(srid::infer(plan)?);
+    Ok(Arc::new(Schema::new(
+        fields
+            .map(|(own, srid)| field(shown_name(own.name()), own.data_type(), srid))
+            .collect_vec(),
+    )))
+}
+
+/// Always nullable: clients check the rows' schema against the one that they were promised, and
+/// optimising a plan can change which columns are known never to be NULL.
+pub(super) fn field(name: &str, data_type: &DataType, srid: Option<Srid>) -> Field {
+    let Some(space) = Space::of(data_type) else {
+        let plain = if data_type.is_string() || data_type.is_null() {
+            &DataType::Utf8
+        } else {
+            data_type
+        };
+        return Field::new(name, plain.clone(), true);
+    };
+    let mut metadata = Map::new();
+    if let Some(srid) = srid
+        .filter(|srid| *srid != Srid::UNKNOWN)
+        .or((space == Space::Sphere).then_some(Srid::WGS84))
+    {
+        metadata.insert("crs".into(), format!("EPSG:{srid}").into());
+        metadata.insert("crs_type".into(), "authority_code".into());
+    }
+    if space == Space::Sphere {
+        metadata.insert("edges".into(), "spherical".into());
+    }
+    let extension = [
+        ("ARROW:extension:name", "geoarrow.wkb".to_owned()),
+        (
+            "ARROW:extension:metadata",
+            Value::Object(metadata).to_string(),
+        ),
+    ];
+    let extension: std::collections::HashMap<_, _> = extension
+        .into_iter()
+        .map(|(key, value)| (key.to_owned(), value))
+        .collect();
+    Field::new(name, DataType::Binary, true).with_metadata(extension)
+}
+
+pub(super) fn convert(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    let columns = batch
+        .columns()
+        .iter()
+        .zip(schema.fields())
+        .map(|(column, field)| match ShapeArray::new(column) {
+            Ok(shapes) => as_wkb(shapes, column.len()),
+            Err(_) => Ok(arrow::compute::cast(column, field.data_type())?),
+        });
+    let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(
+        Arc::clone(schema),
+        columns.try_collect()?,
+        &rows,
+    )?)
+}
+
+fn as_wkb(shapes: ShapeArray<'_>, rows: usize) -> Result<ArrayRef> {
+    let bytes: usize = shapes.iter().flatten().map(<[u8]>::len).sum();
+    if bytes > i32::MAX as usize {
+        return Err(Error::limit(
+            "one batch of the result holds over 2 GB of shapes",
+        ));
+    }
+    let (mut builder, mut wkb) = (BinaryBuilder::with_capacity(rows, bytes), Vec::new());
+    for shape in shapes.iter() {
+        wkb.clear();
+        let written = shape.map(|shape| ewkb::write_iso_wkb(shape, &mut wkb));
+        builder.append_option(written.transpose()?.map(|()| &wkb));
+    }
+    Ok(Arc::new(builder.finish()))
+}

@@ -1,0 +1,181 @@
+//! One query's life around its attempts: its deadline, its log line and its metrics.
+//!
+//! The query runs in a task of its own. So its deadline ends it, and frees the sites, even while a
+//! client is not reading; and a panic in it is an error to the client, never a short answer.
+
+use std::sync::LazyLock;
+use std::time::Instant;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use futures::stream;
+use futures::{FutureExt, StreamExt, TryStreamExt};
+use geofed_shared::serving::{Seat, metrics};
+use geofed_shared::{Error, ErrorKind, Result};
+use prometheus_client::metrics::counter::Counter;
+use tokio::sync::{mpsc, oneshot};
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
+
+use geofed_catalog::Caller;
+
+use crate::{Answer, Engine, Progress, Query, pieces};
+
+struct Meters {
+    rows: Counter,
+    to_sites: Counter,
+    from_sites: Counter,
+}
+
+static METERS: LazyLock<Meters> = LazyLock::new(|| Meters {
+    rows: metrics::register("result_rows", "Rows of results", Counter::default()),
+    to_sites: metrics::register(
+        "site_sent_bytes",
+        "Bytes that queries sent to sites",
+        Counter::default(),
+    ),
+    from_sites: metrics::register(
+        "site_received_bytes",
+        "Bytes that queries received from sites",
+        Counter::default(),
+    ),
+});
+
+impl Engine {
+    /// Returns once the query is planned. Each batch of the answer fits a message. `seat` is the
+    /// query's place among those that may run, which it leaves when it ends.
+    pub async fn start(
+        &self,
+        query: Query,
+        seat: Option<Seat>,
+        cancelled: CancellationToken,
+    ) -> Result<Answer> {
+        let Caller {
+            query_id,
+            analyst,
+            traceparent,
+            deadline,
+        } = &query.caller;
+        let (span, deadline) = (
+            tracing::info_span!("query", query_id, analyst, traceparent),
+            *deadline,
+        );
+        let mut record = Record::new(span.clone(), seat);
+        let engine = self.clone();
+        let (planned, header) = oneshot::channel();
+        let (sender, batches) = mpsc::channel(1);
+        let run = async move {
+            tracing::debug!(sql = query.sql, "began");
+            let outcome = tokio::select! {
+                outcome = pump(&engine, query, planned, sender, &mut record) => outcome,
+                () = until(deadline) => Err(Error::new(ErrorKind::DeadlineExceeded, "the query ran past its deadline")),
+                () = cancelled.cancelled() => Err(cancellation()),
+            };
+            record.close(outcome)
+        };
+        let task = AbortOnDropHandle::new(tokio::spawn(run.instrument(span)));
+        let outcome = task.map(|joined| joined.map_err(Error::internal)?);
+        let Ok((schema, progress)) = header.await else {
+            return Err(outcome
+                .await
+                .err()
+                .unwrap_or_else(|| Error::internal("the query gave no header")));
+        };
+        let failure = stream::once(outcome).filter_map(async |outcome| outcome.err().map(Err));
+        let batches = ReceiverStream::new(batches).map(Ok).chain(failure).boxed();
+        Ok(Answer {
+            schema,
+            batches,
+            progress,
+        })
+    }
+}
+
+async fn pump(
+    engine: &Engine,
+    query: Query,
+    planned: oneshot::Sender<(SchemaRef, Progress)>,
+    batches: mpsc::Sender<RecordBatch>,
+    record: &mut Record,
+) -> Result<()> {
+    let mut answer = engine.answer(query).await?;
+
+    record.progress = Some(answer.progress.clone());
+    planned
+        .send((answer.schema, answer.progress))
+        .map_err(|_| cancellation())?;
+    while let Some(batch) = answer.batches.try_next().await? {
+        for piece in pieces::split(&batch) {
+            batches.send(piece).await.map_err(|_| cancellation())?;
+        }
+        record.rows += batch.num_rows() as u64;
+    }
+    Ok(())
+}
+
+async fn until(deadline: Option<Instant>) {
+    match deadline {
+        Some(at) => tokio::time::sleep_until(at.into()).await,
+        None => std::future::pending().await,
+    }
+}
+
+fn cancellation() -> Error {
+    Error::new(ErrorKind::Cancelled, "the query was cancelled")
+}
+
+/// Written when dropped, so that a query which its client abandons is logged too.
+struct Record {
+    span: tracing::Span,
+    seat: Option<Seat>,
+    began: Instant,
+    rows: u64,
+    progress: Option<Progress>,
+    outcome: Result<()>,
+}
+
+impl Record {
+    fn close(mut self, outcome: Result<()>) -> Result<()> {
+        self.outcome.clone_from(&outcome);
+        outcome
+    }
+
+    fn new(span: tracing::Span, seat: Option<Seat>) -> Self {
+        Self {
+            span,
+            seat,
+            began: Instant::now(),
+            rows: 0,
+            progress: None,
+            outcome: Err(cancellation()),
+        }
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        self.seat.iter().for_each(Seat::leave);
+        let sites = self
+            .progress
+            .as_ref()
+            .map(Progress::sites)
+            .unwrap_or_default();
+        let bytes_sent: u64 = sites.iter().map(|(_, traffic)| traffic.bytes_sent).sum();
+        let bytes_received: u64 = sites
+            .iter()
+            .map(|(_, traffic)| traffic.bytes_received)
+            .sum();
+        METERS.rows.inc_by(self.rows);
+        METERS.to_sites.inc_by(bytes_sent);
+        METERS.from_sites.inc_by(bytes_received);
+        let (rows, milliseconds) = (self.rows, self.began.elapsed().as_millis() as u64);
+        self.span.in_scope(|| match &self.outcome {
+            Ok(()) => tracing::info!(milliseconds, rows, bytes_sent, bytes_received, "answered"),
+            Err(Error { kind, message }) => {
+                tracing::info!(milliseconds, rows, ?kind, error = message, "failed")
+            }
+        });
+    }
+}

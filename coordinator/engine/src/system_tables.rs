@@ -1,0 +1,213 @@
+//! The tables that describe the federation itself.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int32Array, RecordBatch, StringArray};
+use arrow::datatypes::DataType;
+use datafusion::datasource::{MemTable, provider_as_source};
+use datafusion::logical_expr::TableSource;
+use futures::future::try_join_all;
+use geofed_shared::Result;
+use geofed_shared::geometry::Space;
+use geofed_shared::protocol::{Column, Table};
+use itertools::Itertools;
+
+use super::tables::Lookup;
+use geofed_logical::error::recover;
+
+#[derive(Clone, Copy)]
+pub(super) enum SystemTable {
+    Schemata,
+    Tables,
+    Columns,
+    ShapeColumns(Space),
+    Relations,
+}
+
+/// A table with the catalog and schema that SQL's standard views show: its site, and its schema there.
+struct Listed<'a> {
+    site: &'a str,
+    schema: &'a str,
+    table: &'a Table,
+}
+
+type Columns = Vec<(&'static str, ArrayRef)>;
+
+impl SystemTable {
+    pub(super) fn named(name: &str) -> Option<Self> {
+        Some(match name {
+            "information_schema.schemata" => Self::Schemata,
+            "information_schema.tables" => Self::Tables,
+            "information_schema.columns" => Self::Columns,
+            "geometry_columns" | "public.geometry_columns" => Self::ShapeColumns(Space::Plane),
+            "geography_columns" | "public.geography_columns" => Self::ShapeColumns(Space::Sphere),
+            "geofed_relations" => Self::Relations,
+            _ => return None,
+        })
+    }
+
+    pub(super) async fn read(self, lookup: &Lookup<'_>) -> Result<Arc<dyn TableSource>> {
+        let sites = match self {
+            Self::Relations => &[],
+            _ => lookup.catalog.sites(),
+        };
+        let descriptions =
+            try_join_all(sites.iter().map(|site| lookup.describe(site.name()))).await?;
+        let tables = sites
+            .iter()
+            .zip(&descriptions)
+            .flat_map(|(site, description)| {
+                let default = description.default_schema.as_deref().unwrap_or("public");
+                description.tables.iter().map(move |table| Listed {
+                    site: site.name().as_str(),
+                    schema: table.name.schema.as_deref().unwrap_or(default),
+                    table,
+                })
+            });
+        let tables = tables.collect_vec();
+        let batch = RecordBatch::try_from_iter(match self {
+            Self::Schemata => schemata(&tables),
+            Self::Tables => {
+                let mut columns = place(tables.iter(), TABLE_PLACE);
+                columns.push(("table_type", text(tables.iter().map(|_| "BASE TABLE"))));
+                columns
+            }
+            Self::Columns => columns(&tables),
+            Self::ShapeColumns(space) => shape_columns(&tables, space),
+            Self::Relations => {
+                let relations = lookup.statement.vocabulary.listing();
+                vec![
+                    ("name", text(relations.iter().map(|r| &r.name))),
+                    (
+                        "parents",
+                        text(relations.iter().map(|r| r.parents.join(","))),
+                    ),
+                    ("matrix", text(relations.iter().map(|r| &r.matrix))),
+                    (
+                        "box_condition",
+                        text(relations.iter().map(|r| &r.box_condition)),
+                    ),
+                    ("definition", text(relations.iter().map(|r| &r.definition))),
+                ]
+            }
+        })?;
+        let table = MemTable::try_new(batch.schema(), vec![vec![batch]]);
+        Ok(provider_as_source(Arc::new(
+            table.map_err(|e| recover(&e))?,
+        )))
+    }
+}
+
+const TABLE_PLACE: [&str; 3] = ["table_catalog", "table_schema", "table_name"];
+
+fn place<'a>(
+    tables: impl Iterator<Item = &'a Listed<'a>> + Clone,
+    names: [&'static str; 3],
+) -> Columns {
+    vec![
+        (names[0], text(tables.clone().map(|t| t.site))),
+        (names[1], text(tables.clone().map(|t| t.schema))),
+        (names[2], text(tables.map(|t| &t.table.name.name))),
+    ]
+}
+
+fn schemata(tables: &[Listed<'_>]) -> Columns {
+    let schemas = tables
+        .iter()
+        .map(|t| (t.site, t.schema))
+        .unique()
+        .collect_vec();
+    vec![
+        ("catalog_name", text(schemas.iter().map(|(site, _)| site))),
+        (
+            "schema_name",
+            text(schemas.iter().map(|(_, schema)| schema)),
+        ),
+    ]
+}
+
+fn each_column<'a>(tables: &'a [Listed<'a>]) -> Vec<(&'a Listed<'a>, i32, &'a Column)> {
+    let of = |t: &'a Listed<'a>| (1..).zip(&t.table.columns).map(move |(at, c)| (t, at, c));
+    tables.iter().flat_map(of).collect()
+}
+
+fn columns(tables: &[Listed<'_>]) -> Columns {
+    let all = each_column(tables);
+    let nullable = |column: &Column| if column.nullable { "YES" } else { "NO" };
+    let mut columns = place(all.iter().map(|row| row.0), TABLE_PLACE);
+    columns.extend([
+        ("column_name", text(all.iter().map(|row| &row.2.name))),
+        ("ordinal_position", integers(all.iter().map(|row| row.1))),
+        ("is_nullable", text(all.iter().map(|row| nullable(row.2)))),
+        (
+            "data_type",
+            text(all.iter().map(|row| type_name(&row.2.data_type))),
+        ),
+    ]);
+    columns
+}
+
+fn shape_columns(tables: &[Listed<'_>], space: Space) -> Columns {
+    let all = each_column(tables).into_iter();
+    let all = all.filter(|(_, _, column)| Space::of(&column.data_type) == Some(space));
+    let all = all.filter_map(|(table, _, column)| Some((table, column, column.shape.as_ref()?)));
+    let all = all.collect_vec();
+    let name = match space {
+        Space::Plane => "f_geometry_column",
+        Space::Sphere => "f_geography_column",
+    };
+    let names = ["f_table_catalog", "f_table_schema", "f_table_name"];
+    let mut columns = place(all.iter().map(|row| row.0), names);
+    columns.extend([
+        (name, text(all.iter().map(|row| &row.1.name))),
+        (
+            "coord_dimension",
+            integers(all.iter().map(|row| dimensions(&row.2.type_name))),
+        ),
+        (
+            "srid",
+            integers(
+                all.iter()
+                    .map(|row| row.2.srid.map_or(0, |srid| srid.0 as i32)),
+            ),
+        ),
+        (
+            "type",
+            text(all.iter().map(|row| row.2.type_name.to_uppercase())),
+        ),
+    ]);
+    columns
+}
+
+fn dimensions(type_name: &str) -> i32 {
+    let extra = type_name.chars().rev().take_while(|c| "ZMzm".contains(*c));
+    2 + extra.count() as i32
+}
+
+/// PostgreSQL's name for a type.
+fn type_name(data_type: &DataType) -> &'static str {
+    match (data_type, Space::of(data_type)) {
+        (_, Some(Space::Plane)) => "geometry",
+        (_, Some(Space::Sphere)) => "geography",
+        (DataType::Boolean, _) => "boolean",
+        (DataType::Int16, _) => "smallint",
+        (DataType::Int32, _) => "integer",
+        (DataType::Int64, _) => "bigint",
+        (DataType::Float32, _) => "real",
+        (DataType::Float64, _) => "double precision",
+        (DataType::Decimal128(..), _) => "numeric",
+        (DataType::Binary, _) => "bytea",
+        (DataType::Date32, _) => "date",
+        (DataType::Timestamp(_, None), _) => "timestamp without time zone",
+        (DataType::Timestamp(..), _) => "timestamp with time zone",
+        _ => "text",
+    }
+}
+
+fn text(values: impl Iterator<Item = impl AsRef<str>>) -> ArrayRef {
+    Arc::new(StringArray::from_iter_values(values.collect_vec()))
+}
+
+fn integers(values: impl Iterator<Item = i32>) -> ArrayRef {
+    Arc::new(Int32Array::from_iter_values(values))
+}

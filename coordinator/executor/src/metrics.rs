@@ -1,0 +1,181 @@
+//! What the steps of a query did, and what crossed the link to each site.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use geofed_planner::settings::JoinMethod;
+use geofed_shared::protocol::SiteName;
+use geofed_shared::protocol::client::Traffic;
+use geofed_shared::serving::count;
+use itertools::Itertools;
+use parking_lot::Mutex;
+
+#[derive(Clone, Debug, Default)]
+pub struct SiteMetrics {
+    pub traffic: Traffic,
+    /// Rows that a filter returned.
+    pub candidates: u64,
+    pub shapes_fetched: u64,
+    pub shapes_sent: u64,
+    pub exact_tests: u64,
+    pub statements: Vec<String>,
+}
+
+/// The sums over all runs of a step. It runs once for each chunk of its input, in each slice.
+#[derive(Clone, Debug, Default)]
+pub struct StepMetrics {
+    pub title: String,
+    pub runs: u64,
+    /// `None` for the fetch of the output's columns, which is not planned.
+    pub estimated_tuples: Option<f64>,
+    pub tuples: u64,
+    pub time: Duration,
+    pub sites: BTreeSet<SiteName>,
+    /// To and from those sites.
+    pub bytes: u64,
+    pub round_trips: u64,
+    /// The reply passed its cap, and was given up.
+    pub is_capped: bool,
+    /// The rows of a reply that was the output itself.
+    pub delivered_rows: Option<u64>,
+    pub prefetched: Vec<String>,
+    pub probe: Option<ProbeMetrics>,
+    pub box_join: Option<BoxJoinMetrics>,
+    /// The pairs that were tested exactly: here (`None`), or at the site of the input of that alias.
+    pub tested_pairs: BTreeMap<Option<String>, u64>,
+    /// Its requests that are not answered yet. A request while there is none begins a round trip.
+    pub(crate) open_requests: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ProbeMetrics {
+    pub boxes: u64,
+    pub candidates: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct BoxJoinMetrics {
+    pub method: JoinMethod,
+    pub time: Duration,
+    pub spilled_bytes: u64,
+}
+
+pub(crate) type Meter = Arc<Mutex<StepMetrics>>;
+
+/// The steps of each region, in the order in which they first ran.
+#[derive(Default)]
+pub(crate) struct StepLog(Mutex<Vec<(Place, Meter)>>);
+
+/// A region's identity, and the number of a phase and of a conjunction in it.
+pub(crate) type Place = [usize; 3];
+
+impl StepLog {
+    /// Counts a run of the step of that title, and gives its metrics.
+    pub(crate) fn begin(&self, place: Place, title: &str) -> Meter {
+        let mut steps = self.0.lock();
+        let is_same = |(known, meter): &(Place, Meter)| {
+            let metrics = meter.lock();
+            *known == place && metrics.title == title && !metrics.is_capped
+        };
+        let position = steps.iter().position(is_same).unwrap_or_else(|| {
+            let metrics = StepMetrics {
+                title: title.to_owned(),
+                ..StepMetrics::default()
+            };
+            steps.push((place, Arc::new(metrics.into())));
+            steps.len() - 1
+        });
+        steps[position].1.lock().runs += 1;
+        Arc::clone(&steps[position].1)
+    }
+
+    pub(crate) fn of_region(&self, region: usize) -> Vec<StepMetrics> {
+        let steps = self.0.lock();
+        let own = steps.iter().filter(|(place, _)| place[0] == region);
+        let own = own.map(|(_, meter)| meter.lock().clone());
+        own.filter(|step| step.estimated_tuples.is_some() || step.round_trips > 0)
+            .collect()
+    }
+}
+
+fn milliseconds(time: Duration) -> String {
+    format!("{:.1} ms", time.as_secs_f64() * 1e3)
+}
+
+/// As a line of `EXPLAIN ANALYZE`.
+impl fmt::Display for StepMetrics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut parts = Vec::from_iter(
+            self.estimated_tuples
+                .map(|tuples| format!("{tuples:.0} estimated")),
+        );
+        parts.push(match self.delivered_rows {
+            _ if self.is_capped => "far more found, so the rest is planned again".into(),
+            Some(rows) => count(rows, "row") + " delivered",
+            None => format!("{} found", self.tuples),
+        });
+        if let Some(ProbeMetrics { boxes, candidates }) = self.probe {
+            parts.push(format!(
+                "{} out, {} back",
+                count(boxes, "box"),
+                count(candidates, "row")
+            ));
+        }
+        if !self.prefetched.is_empty() {
+            parts.push(format!("with {}", self.prefetched.join(", ")));
+        }
+        if let Some(join) = self.box_join {
+            parts.push(format!(
+                "{} join in {}",
+                join.method,
+                milliseconds(join.time)
+            ));
+            parts.extend(
+                (join.spilled_bytes > 0).then(|| count(join.spilled_bytes, "byte") + " spilled"),
+            );
+        }
+        for (place, pairs) in self.tested_pairs.iter().filter(|(_, pairs)| **pairs > 0) {
+            parts.push(match place {
+                Some(alias) => format!("{pairs} pairs at the site of {alias}"),
+                None => format!("{pairs} pairs here"),
+            });
+        }
+        let costs = [
+            (self.runs > 1).then(|| count(self.runs, "run")),
+            (self.round_trips > 0).then(|| count(self.bytes, "byte")),
+            (self.round_trips > 0).then(|| count(self.round_trips, "round trip")),
+            Some(milliseconds(self.time)),
+        ];
+        let costs = costs.iter().flatten().format(", ");
+        write!(f, "{}: {} ({costs})", self.title, parts.join(", "))
+    }
+}
+
+/// As in a line of `EXPLAIN ANALYZE`, without the statements.
+impl fmt::Display for SiteMetrics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counts = [
+            count(self.traffic.rows, "row"),
+            count(self.candidates, "candidate"),
+            count(self.shapes_fetched, "shape") + " fetched",
+            count(self.shapes_sent, "shape") + " sent",
+            count(self.exact_tests, "exact test"),
+            count(
+                self.traffic.bytes_sent + self.traffic.bytes_received,
+                "byte",
+            ),
+            count(self.traffic.round_trips, "round trip"),
+        ];
+        f.write_str(&counts.join(", "))
+    }
+}
+
+/// Adds the time that `work` takes to a step's.
+pub(crate) async fn timed<T>(meter: &Meter, work: impl Future<Output = T>) -> T {
+    let began = std::time::Instant::now();
+    let result = work.await;
+    meter.lock().time += began.elapsed();
+    result
+}

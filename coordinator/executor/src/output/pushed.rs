@@ -1,0 +1,172 @@
+//! Takes the requests of a last join whose reply is the output itself, and gives the finished rows
+//! as they come. Nothing of the reply is stored.
+
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::logical_expr::ExprSchemable;
+use futures::stream::{self, StreamExt, TryStreamExt};
+use geofed_logical::error::recover;
+use geofed_planner::graph::{AggregateKind, Attribute};
+use geofed_planner::step::{self, reply_column};
+use geofed_shared::Result;
+use geofed_shared::protocol::{Aggregate, Expr as SiteExpr, Output, SortKey, Value};
+use itertools::Itertools;
+
+use super::conform;
+use crate::context::StepContext;
+use crate::filter::extend_pairs;
+use crate::operator::{Operator, Outcome};
+use crate::rows::{Evaluator, Rows, TupleStream, Tuples, generate};
+use crate::site_join::{JoinRequest, RequestBuilder, shipped_attributes};
+
+pub(crate) struct PushedOutput<'a> {
+    cx: StepContext<'a>,
+    requests: Vec<JoinRequest>,
+    /// The reply as the evaluators read it: the aggregates, and then the columns.
+    reply: SchemaRef,
+    aggregates: usize,
+    check: Option<Evaluator<'a>>,
+    outputs: Evaluator<'a>,
+}
+
+impl<'a> PushedOutput<'a> {
+    pub(crate) fn new(
+        cx: StepContext<'a>,
+        requests: Vec<RequestBuilder<'a>>,
+        plan: &step::PushedOutput,
+    ) -> Result<Self> {
+        let aggregates = plan.aggregates.as_deref().unwrap_or_default();
+        let columns = plan
+            .columns
+            .iter()
+            .map(|column| column.get_type(cx.inputs.schema()));
+        let columns: Vec<_> = columns.try_collect().map_err(|error| recover(&error))?;
+        let reply = schema_of(
+            aggregates
+                .iter()
+                .map(|aggregate| aggregate.data_type.clone())
+                .chain(columns),
+        );
+        let check = plan
+            .check
+            .as_ref()
+            .map(|check| Evaluator::new(cx.slice, std::slice::from_ref(check), Some(&reply)));
+        let finish =
+            |mut request| Ok(site_output(plan, &mut request)?).map(|output| request.finish(output));
+        cx.meter.lock().delivered_rows.get_or_insert(0);
+        Ok(Self {
+            requests: requests.into_iter().map(finish).collect::<Result<_>>()?,
+            aggregates: aggregates.len(),
+            check: check.transpose()?,
+            outputs: Evaluator::new(cx.slice, &plan.outputs, Some(&reply))?,
+            reply,
+            cx,
+        })
+    }
+
+    /// The rows of one batch of the reply that pass the check, each with the tuples of its probe.
+    fn matches(
+        &self,
+        batch: &RecordBatch,
+        probes: Option<Rows>,
+        from: &[(Tuples, usize)],
+    ) -> Result<TupleStream<'a>> {
+        *self.cx.meter.lock().delivered_rows.get_or_insert(0) += batch.num_rows() as u64;
+        let mut columns =
+            batch.columns()[batch.num_columns() - self.reply.fields().len()..].to_vec();
+        columns.rotate_right(self.aggregates);
+        let matches =
+            Tuples::new(probes).with_values(conform(&columns, batch.num_rows(), &self.reply)?);
+        let matches = extend_pairs(self.cx.slice.query, matches, from.to_vec());
+        let Some(check) = self.check.clone() else {
+            return Ok(matches);
+        };
+        let cx = self.cx.clone();
+        Ok(matches
+            .map_ok(move |matches| check.filter(&cx, matches))
+            .try_flatten()
+            .boxed())
+    }
+}
+
+#[async_trait]
+impl<'a> Operator<'a> for PushedOutput<'a> {
+    fn requires(&self, _: usize, _: &Tuples) -> Result<Vec<Attribute>> {
+        shipped_attributes(self.cx.slice, &self.requests)
+    }
+
+    async fn run(self: Box<Self>, inputs: Vec<Tuples>) -> Result<Outcome<'a>> {
+        let input = self.requests.first().and_then(JoinRequest::probe_input);
+        let from = inputs.into_iter().zip(input).collect_vec();
+        let probes = from.first().map(|(tuples, input)| tuples.distinct(*input));
+        let replies: Vec<_> = self
+            .requests
+            .iter()
+            .map(|request| request.send(&self.cx, probes.as_ref()))
+            .try_collect()?;
+        Ok(Outcome::Tuples(generate(move |mut out| async move {
+            let mut replies = stream::select_all(replies);
+            while let Some((batch, probes)) = replies.try_next().await? {
+                let matches = self.matches(&batch, probes, &from)?;
+                let mut batches = matches
+                    .map_ok(|matches| self.outputs.batches(&self.cx, matches))
+                    .try_flatten()
+                    .boxed();
+                while let Some(batch) = batches.try_next().await? {
+                    let columns = self.outputs.evaluate(&batch)?;
+                    let schema = schema_of(columns.iter().map(|column| column.data_type().clone()));
+                    let finished = conform(&columns, batch.len(), &schema)?;
+                    out.emit(batch.with_values(finished)).await;
+                }
+            }
+            Ok(())
+        })))
+    }
+}
+
+fn schema_of(types: impl Iterator<Item = DataType>) -> SchemaRef {
+    let fields = types
+        .enumerate()
+        .map(|(at, data_type)| Field::new(reply_column(at).name, data_type, true));
+    Arc::new(Schema::new(fields.collect_vec()))
+}
+
+fn site_output(plan: &step::PushedOutput, request: &mut RequestBuilder<'_>) -> Result<Output> {
+    let mut output = Output::default();
+    if request.has_probes() {
+        output.columns.push(SiteExpr::Oid(0));
+    } else if plan.columns.is_empty() && plan.aggregates.is_none() {
+        // A reply with no other column needs one that counts its rows.
+        output.columns.push(SiteExpr::Literal(Value::Boolean(true)));
+    }
+    for column in &plan.columns {
+        output.columns.push(request.translate(column)?);
+    }
+    for aggregate in plan.aggregates.iter().flatten() {
+        let argument = request.translate(&aggregate.argument)?;
+        output
+            .aggregates
+            .get_or_insert_default()
+            .push(match aggregate.kind {
+                AggregateKind::Count if aggregate.counts_rows() => Aggregate::CountRows,
+                AggregateKind::Count => Aggregate::Count(argument),
+                AggregateKind::Sum => Aggregate::Sum(argument),
+                AggregateKind::Min | AggregateKind::Any => Aggregate::Min(argument),
+                AggregateKind::Max => Aggregate::Max(argument),
+            });
+    }
+    if let Some((rows, order)) = &plan.limit {
+        output.limit = Some(*rows);
+        for key in order {
+            output.order.push(SortKey {
+                expr: request.translate(&key.expr)?,
+                descending: !key.asc,
+                nulls_first: key.nulls_first,
+            });
+        }
+    }
+    Ok(output)
+}

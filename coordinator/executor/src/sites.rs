@@ -1,0 +1,230 @@
+//! One query's streams to the sites, opened on first use, and what has crossed them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::UInt64Type;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use geofed_catalog::{Caller, Catalog, StreamOptions};
+use geofed_shared::geometry::Space;
+use geofed_shared::protocol::client::{Replies, Session};
+use geofed_shared::protocol::{Expr, INITIAL_CREDIT, Probes, Request, SiteName};
+use geofed_shared::{Error, Result};
+use parking_lot::Mutex;
+
+use crate::memory::{MemoryBudget, Reservation};
+use crate::metrics::{Meter, SiteMetrics};
+use crate::rows::array_bytes;
+
+pub struct Sites {
+    catalog: Arc<Catalog>,
+    caller: Caller,
+    options: StreamOptions,
+    /// For the requests that are being sent, and the replies that wait for their reader.
+    memory: Reservation,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    sessions: BTreeMap<SiteName, Session>,
+    metrics: BTreeMap<SiteName, SiteMetrics>,
+    /// How many slices have yet to end, if that is known.
+    slices: Option<usize>,
+    closed: bool,
+}
+
+impl Sites {
+    pub fn new(
+        catalog: Arc<Catalog>,
+        caller: Caller,
+        report_statements: bool,
+        memory: &Arc<MemoryBudget>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            catalog,
+            caller,
+            options: StreamOptions {
+                report_statements,
+                initial_credit: memory.reply_credit(),
+            },
+            memory: memory.reservation("the messages to and from the sites"),
+            state: Mutex::default(),
+        })
+    }
+
+    /// Sends the request now, and counts it and its reply for a step.
+    pub(crate) fn ask(
+        self: &Arc<Self>,
+        name: &SiteName,
+        request: Request,
+        meter: Meter,
+    ) -> Result<Reply> {
+        let (site, memory) = (self.catalog.site(name)?, self.memory.another());
+        let mut state = self.state.lock();
+        if state.closed {
+            return Err(Error::internal("the query has ended"));
+        }
+        let metrics = state.metrics.entry(name.clone()).or_default();
+        let (width, lists_candidates) = match &request {
+            Request::Filter(filter) => (
+                filter.output.width(),
+                filter.output.columns.first() == Some(&Expr::Oid(0)),
+            ),
+            Request::Refine(refine) => {
+                if let Probes::Rows(probes) = &refine.probes {
+                    metrics.shapes_sent += shapes_in(probes);
+                    memory.grow(probes.columns().iter().map(array_bytes).sum())?;
+                }
+                (refine.output.width(), false)
+            }
+            Request::Fetch(fetch) => (fetch.columns.len(), false),
+        };
+        {
+            let mut step = meter.lock();
+            step.sites.insert(name.clone());
+            step.round_trips += u64::from(step.open_requests == 0);
+            step.open_requests += 1;
+        }
+        let open = || site.open(&self.caller, self.options);
+        Ok(Reply {
+            replies: state
+                .sessions
+                .entry(name.clone())
+                .or_insert_with(open)
+                .request(request),
+            sites: Arc::clone(self),
+            site: name.clone(),
+            meter,
+            memory,
+            width,
+            lists_candidates,
+        })
+    }
+
+    pub fn metrics(&self) -> Vec<(SiteName, SiteMetrics)> {
+        let mut state = self.state.lock();
+        state.note_traffic();
+        state.metrics.clone().into_iter().collect()
+    }
+
+    /// Lets the streams close as soon as so many more slices have ended, so that no site holds its
+    /// snapshot while a client reads a sorted result.
+    pub fn close_after(&self, slices: usize) {
+        self.state.lock().slices = Some(slices);
+    }
+
+    pub(crate) fn end_slice(&self) {
+        let left = self.state.lock().slices.as_mut().map(|slices| {
+            *slices = slices.saturating_sub(1);
+            *slices
+        });
+        if left == Some(0) {
+            self.close();
+        }
+    }
+
+    pub fn close(&self) {
+        let mut state = self.state.lock();
+        state.note_traffic();
+        state.sessions.clear();
+        state.closed = true;
+    }
+}
+
+impl State {
+    fn note_traffic(&mut self) {
+        for (site, session) in &self.sessions {
+            self.metrics.entry(site.clone()).or_default().traffic = session.traffic();
+        }
+    }
+}
+
+/// Its errors name the site. Dropping it cancels the request.
+pub(crate) struct Reply {
+    replies: Replies,
+    sites: Arc<Sites>,
+    site: SiteName,
+    meter: Meter,
+    memory: Reservation,
+    /// The columns that were asked for.
+    width: usize,
+    lists_candidates: bool,
+}
+
+impl Reply {
+    pub(crate) async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        let batch = self
+            .replies
+            .try_next()
+            .await
+            .map_err(|error| self.site.blame(error))?;
+        // A reply that is long already may fill its credit while its reader is busy.
+        let credit = self.sites.options.initial_credit.unwrap_or(INITIAL_CREDIT);
+        let ahead = batch
+            .as_ref()
+            .map_or(0, |_| credit.min(2 * self.replies.bytes()));
+        self.memory.resize(ahead as usize)?;
+
+        let mut state = self.sites.state.lock();
+        let metrics = state.metrics.entry(self.site.clone()).or_default();
+        match (&batch, self.replies.summary()) {
+            (Some(batch), _) if batch.num_columns() != self.width => {
+                return Err(self.fault("has other columns than were asked for"));
+            }
+            (Some(batch), _) => {
+                metrics.shapes_fetched += shapes_in(batch);
+                metrics.candidates += u64::from(self.lists_candidates) * batch.num_rows() as u64;
+            }
+            (None, Some(summary)) => {
+                metrics.exact_tests += summary.exact_tests;
+                metrics
+                    .statements
+                    .extend(summary.statements.iter().cloned());
+            }
+            (None, None) => {}
+        }
+        Ok(batch)
+    }
+
+    pub(crate) fn into_stream(self) -> BoxStream<'static, Result<RecordBatch>> {
+        let next = async |mut reply: Self| Ok(reply.next().await?.map(|batch| (batch, reply)));
+        stream::try_unfold(self, next).boxed()
+    }
+
+    pub(crate) fn is_capped(&self) -> bool {
+        self.replies.summary().is_some_and(|summary| summary.capped)
+    }
+
+    fn fault(&self, what: &str) -> Error {
+        self.site
+            .blame(Error::internal(format_args!("the agent's reply {what}")))
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        let mut step = self.meter.lock();
+        step.bytes += self.replies.bytes();
+        step.open_requests -= 1;
+    }
+}
+
+/// A column of oids in a reply.
+pub(crate) fn oids_in(batch: &RecordBatch, column: usize) -> Result<&[u64]> {
+    let oids = batch.column(column).as_primitive_opt::<UInt64Type>();
+    let oids = oids.filter(|oids| oids.null_count() == 0);
+    Ok(oids
+        .ok_or_else(|| Error::internal("an agent's reply lacks its oids"))?
+        .values())
+}
+
+fn shapes_in(batch: &RecordBatch) -> u64 {
+    let columns = batch.columns().iter();
+    let shapes = columns.filter(|column| Space::of(column.data_type()).is_some());
+    shapes
+        .map(|column| (column.len() - column.null_count()) as u64)
+        .sum()
+}

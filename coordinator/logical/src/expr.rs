@@ -1,0 +1,156 @@
+//! Questions about DataFusion's expressions, and substitution in them.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, DFSchema, Result, ScalarValue};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Operator, Projection};
+
+use crate::function::{RelationFunction, SpatialFunction};
+
+pub fn columns_of(schema: &DFSchema) -> Vec<Expr> {
+    schema.columns().into_iter().map(Expr::Column).collect()
+}
+
+pub fn has_subquery(expr: &Expr) -> bool {
+    any(expr, |e| {
+        matches!(
+            e,
+            Expr::ScalarSubquery(_)
+                | Expr::Exists(_)
+                | Expr::InSubquery(_)
+                | Expr::SetComparison(_)
+        )
+    })
+}
+
+/// Whether `test` holds for `expr` or anything within it.
+pub fn any(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+    expr.exists(|e| Ok(test(e))).unwrap_or(true)
+}
+
+pub fn is_spatial_call(expr: &Expr) -> bool {
+    SpatialFunction::of(expr).is_some() || RelationFunction::of(expr).is_some()
+}
+
+/// Whether some of its operands are evaluated only for some rows, and so may fail for the others.
+pub fn guards(expr: &Expr) -> bool {
+    expr.short_circuits()
+}
+
+/// The rows of `plan` that meet all `conditions`.
+pub fn filtered(plan: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
+    match conjunction(conditions) {
+        Some(condition) => Ok(LogicalPlan::Filter(Filter::try_new(
+            condition,
+            Arc::new(plan),
+        )?)),
+        None => Ok(plan),
+    }
+}
+
+/// Projects `exprs` under the names of `schema`.
+pub fn project_as(
+    plan: LogicalPlan,
+    exprs: impl IntoIterator<Item = Expr>,
+    schema: &DFSchema,
+) -> Result<LogicalPlan> {
+    let named = exprs
+        .into_iter()
+        .zip(schema.columns())
+        .map(|(expr, column)| match expr.try_as_col() {
+            Some(same) if *same == column => expr,
+            _ => expr.alias_qualified(column.relation, column.name),
+        });
+    Ok(LogicalPlan::Projection(Projection::try_new(
+        named.collect(),
+        Arc::new(plan),
+    )?))
+}
+
+/// Puts `values` in place of the columns of `schema`, and drops aliases.
+pub fn substitute(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
+    let substituted = expr.clone().transform_up(|expr| {
+        Ok(match expr {
+            Expr::Alias(alias) => Transformed::yes(*alias.expr),
+            Expr::Column(column) => match schema
+                .maybe_index_of_column(&column)
+                .and_then(|at| values.get(at))
+            {
+                Some(value) => Transformed::yes(value.clone()),
+                None => Transformed::no(Expr::Column(column)),
+            },
+            other => Transformed::no(other),
+        })
+    });
+    Ok(substituted?.data)
+}
+
+/// Puts `with` in place of each occurrence of `part`.
+pub fn replace(expr: &mut Expr, part: &Expr, with: &Expr) -> Result<()> {
+    let replaced = std::mem::take(expr).transform_down(|expr| {
+        Ok(if expr == *part {
+            Transformed::yes(with.clone())
+        } else {
+            Transformed::no(expr)
+        })
+    });
+    *expr = replaced?.data;
+    Ok(())
+}
+
+/// Whether `expr` is certainly NULL when all the columns that `is_null` picks are.
+pub fn is_strict(expr: &Expr, is_null: &dyn Fn(&Column) -> bool) -> bool {
+    /// As in PostGIS, these give the other shape where one is NULL.
+    const FORGIVING: [&str; 2] = ["st_collect", "st_makeline"];
+    let strict = |operand: &Expr| is_strict(operand, is_null);
+    match expr {
+        Expr::Column(column) => is_null(column),
+        Expr::Alias(alias) => strict(&alias.expr),
+        Expr::Cast(cast) => strict(&cast.expr),
+        Expr::TryCast(cast) => strict(&cast.expr),
+        Expr::Not(operand) | Expr::Negative(operand) => strict(operand),
+        Expr::BinaryExpr(binary) if matches!(binary.op, Operator::And | Operator::Or) => {
+            strict(&binary.left) && strict(&binary.right)
+        }
+        Expr::BinaryExpr(binary) => {
+            binary.op.returns_null_on_null() && (strict(&binary.left) || strict(&binary.right))
+        }
+        Expr::ScalarFunction(call) => {
+            is_spatial_call(expr)
+                && !FORGIVING.contains(&call.name())
+                && call.args.iter().any(strict)
+        }
+        _ => false,
+    }
+}
+
+/// The value of a numeric literal.
+pub fn number(expr: &Expr) -> Option<f64> {
+    let literal = expr
+        .as_literal()
+        .filter(|value| value.data_type().is_numeric())?;
+    match literal.cast_to(&arrow::datatypes::DataType::Float64).ok()? {
+        ScalarValue::Float64(value) => value,
+        _ => None,
+    }
+}
+
+/// The EWKB of a literal shape.
+pub fn shape(expr: &Expr) -> Option<&[u8]> {
+    match expr.as_literal()? {
+        ScalarValue::LargeBinary(shape) | ScalarValue::BinaryView(shape) => shape.as_deref(),
+        _ => None,
+    }
+}
+
+/// The position of `item` in `list`, at whose end it is put if it is new.
+pub fn intern<T: PartialEq>(list: &mut Vec<T>, item: T) -> usize {
+    list.iter()
+        .position(|known| *known == item)
+        .unwrap_or_else(|| {
+            list.push(item);
+            list.len() - 1
+        })
+}

@@ -1,0 +1,11 @@
+//! What geofed adds to DataFusion's logical plans: remote tables, the kernel's functions, and what
+//! can be asked of an expression. The SQL layer builds such plans, and the planner reads them.
+
+pub mod aggregate;
+pub mod error;
+pub mod expr;
+pub mod function;
+pub mod marker;
+pub mod restriction;
+pub mod srid;
+pub mod table;

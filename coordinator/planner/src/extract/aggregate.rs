@@ -1,0 +1,128 @@
+//! `push_aggregates`: splits an aggregation, so that a site may do its first stage.
+//!
+//! ```text
+//! Aggregate: g; count(x), avg(y)    =>    Projection: g, coalesce(a, 0), b / c
+//!                                           Aggregate: g; sum(count x) a, sum(sum y) b, sum(count y) c
+//! ```
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::{Column, DFSchema, Result};
+use datafusion::functions_aggregate::expr_fn::{max, min, sum};
+use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, cast, col, lit, when};
+use itertools::Itertools;
+
+use super::grouped_region;
+use crate::graph::{AggregateKind, PartialAggregate};
+use crate::settings::Settings;
+use geofed_logical::expr::{columns_of, project_as};
+
+/// `None` if some aggregate has no such split.
+pub(super) fn in_two_stages(
+    aggregate: &Aggregate,
+    settings: &Settings,
+) -> Result<Option<LogicalPlan>> {
+    let is_plain = |expr: &Expr| !matches!(expr, Expr::GroupingSet(_)) && !expr.is_volatile();
+    let calls = aggregate
+        .aggr_expr
+        .iter()
+        .map(|expr| match expr.clone().unalias_nested().data {
+            Expr::AggregateFunction(call) if is_plain(expr) => {
+                partials(&call, aggregate.input.schema()).map(|partials| (call, partials))
+            }
+            _ => None,
+        });
+    let Some(calls) = calls
+        .collect::<Option<Vec<_>>>()
+        .filter(|_| aggregate.group_expr.iter().all(is_plain))
+    else {
+        return Ok(None);
+    };
+    let all = calls
+        .iter()
+        .flat_map(|(_, partials)| partials.clone())
+        .collect_vec();
+    let region = grouped_region(
+        &aggregate.input,
+        aggregate.group_expr.clone(),
+        all,
+        settings,
+    )?;
+    let mut keys = columns_of(region.schema());
+    let mut values = keys.split_off(aggregate.group_expr.len()).into_iter();
+
+    let (mut folds, mut results) = (Vec::new(), keys.clone());
+    for ((call, partials), field) in calls.iter().zip(&aggregate.schema.fields()[keys.len()..]) {
+        let mut fold = |(partial, value): (&PartialAggregate, Expr)| {
+            let name = format!("total#{}", folds.len());
+            folds.push(
+                match partial.kind {
+                    AggregateKind::Count | AggregateKind::Sum => sum(value),
+                    AggregateKind::Min => min(value),
+                    AggregateKind::Max => max(value),
+                    AggregateKind::Any => call.func.call(vec![value]),
+                }
+                .alias(&name),
+            );
+            col(Column::new_unqualified(name))
+        };
+        let totals = partials
+            .iter()
+            .zip(&mut values)
+            .map(&mut fold)
+            .collect_vec();
+        results.push(match (call.func.name(), &totals[..]) {
+            ("count", [count]) => {
+                when(count.clone().is_null(), lit(0_i64)).otherwise(count.clone())?
+            }
+            (_, [sum, count]) => sum.clone() / cast(count.clone(), DataType::Float64),
+            _ => cast(totals[0].clone(), field.data_type().clone()),
+        });
+    }
+    let second_stage = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(region), keys, folds)?);
+    project_as(second_stage, results, &aggregate.schema).map(Some)
+}
+
+fn partials(call: &AggregateFunction, schema: &DFSchema) -> Option<Vec<PartialAggregate>> {
+    let parameters = &call.params;
+    let ([argument], false, []) = (
+        &parameters.args[..],
+        parameters.distinct,
+        &parameters.order_by[..],
+    ) else {
+        return None;
+    };
+    let result = Expr::AggregateFunction(call.clone())
+        .get_type(schema)
+        .ok()?;
+    let argument = match (&parameters.filter, call.func.name()) {
+        (None, _) => argument.clone(),
+        (Some(filter), "count" | "sum" | "avg" | "min" | "max") => {
+            when((**filter).clone(), argument.clone()).end().ok()?
+        }
+        _ => return None,
+    };
+    let partial = |kind, data_type| PartialAggregate {
+        kind,
+        argument: argument.clone(),
+        data_type,
+    };
+    Some(match (call.func.name(), result) {
+        ("count", _) => vec![partial(AggregateKind::Count, DataType::Int64)],
+        ("sum", result @ (DataType::Int64 | DataType::Float64 | DataType::Decimal128(..))) => {
+            vec![partial(AggregateKind::Sum, result)]
+        }
+        ("avg", DataType::Float64) => vec![
+            partial(AggregateKind::Sum, DataType::Float64),
+            partial(AggregateKind::Count, DataType::Int64),
+        ],
+        ("min", result) => vec![partial(AggregateKind::Min, result)],
+        ("max", result) => vec![partial(AggregateKind::Max, result)],
+        ("first_value" | "bool_or" | "bool_and", result) if parameters.null_treatment.is_none() => {
+            vec![partial(AggregateKind::Any, result)]
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,106 @@
+//! What the plan above a region wants of its tuples.
+
+use arrow::datatypes::DataType;
+use datafusion::common::Result;
+use datafusion::logical_expr::{Expr, SortExpr, cast, lit, when};
+
+#[derive(Clone)]
+pub struct RegionOutput {
+    pub columns: Vec<Expr>,
+    /// If the rows will be grouped by `columns`: a further column for each of these. A row may then
+    /// stand for many tuples.
+    pub partials: Option<Vec<PartialAggregate>>,
+    /// Only so many rows will be read, the first in this order.
+    pub limit: Option<(u64, Vec<SortExpr>)>,
+}
+
+/// One column from which the plan above finishes an aggregate.
+#[derive(Clone, PartialEq)]
+pub struct PartialAggregate {
+    pub kind: AggregateKind,
+    pub argument: Expr,
+    pub data_type: DataType,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AggregateKind {
+    Count,
+    Sum,
+    Min,
+    Max,
+    /// The argument itself, for an aggregate that repeated rows do not change.
+    Any,
+}
+
+impl RegionOutput {
+    /// How many rows will be read, if any rows will do.
+    pub fn unordered_limit(&self) -> Option<u64> {
+        let (rows, order) = self.limit.as_ref()?;
+        order.is_empty().then_some(*rows)
+    }
+
+    pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        self.columns.iter().chain(
+            self.partials
+                .iter()
+                .flatten()
+                .map(|partial| &partial.argument),
+        )
+    }
+
+    pub fn exprs_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
+        let arguments = self
+            .partials
+            .iter_mut()
+            .flatten()
+            .map(|partial| &mut partial.argument);
+        let keys = self
+            .limit
+            .iter_mut()
+            .flat_map(|(_, order)| order)
+            .map(|key| &mut key.expr);
+        self.columns.iter_mut().chain(arguments).chain(keys)
+    }
+
+    /// The output columns where each row is one tuple.
+    pub fn unreduced(&self) -> Result<Vec<Expr>> {
+        let partials = self
+            .partials
+            .iter()
+            .flatten()
+            .map(|partial| partial.weighted(None));
+        self.columns
+            .iter()
+            .cloned()
+            .map(Ok)
+            .chain(partials)
+            .collect()
+    }
+}
+
+impl PartialAggregate {
+    /// Its value for a row that stands for `weight` tuples which agree on the argument.
+    pub fn weighted(&self, weight: Option<&Expr>) -> Result<Expr> {
+        let typed = |value: &Expr| cast(value.clone(), self.data_type.clone());
+        let count = weight.cloned().unwrap_or_else(|| lit(1_i64));
+        Ok(match (self.kind, weight) {
+            (AggregateKind::Count, _) if self.counts_rows() => count,
+            (AggregateKind::Count, _) => {
+                when(self.argument.clone().is_not_null(), count).otherwise(lit(0_i64))?
+            }
+            (AggregateKind::Sum, Some(_)) if self.data_type.is_decimal() => {
+                typed(&(self.argument.clone() * cast(count, DataType::Decimal128(19, 0))))
+            }
+            (AggregateKind::Sum, Some(weight)) => typed(&self.argument) * typed(weight),
+            _ => typed(&self.argument),
+        })
+    }
+
+    pub fn counts_rows(&self) -> bool {
+        self.kind == AggregateKind::Count
+            && self
+                .argument
+                .as_literal()
+                .is_some_and(|value| !value.is_null())
+    }
+}

@@ -1,0 +1,281 @@
+//! From DataFusion's expressions to the closed set that a site evaluates.
+
+use arrow::datatypes::DataType;
+use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::logical_expr::utils::split_binary;
+use datafusion::logical_expr::{Expr, ExprSchemable, Operator};
+use geofed_shared::geometry::Space;
+use geofed_shared::protocol::{Comparison, Expr as SiteExpr, MAX_DEPTH, Value};
+
+use geofed_logical::expr::intern;
+use itertools::Itertools;
+
+use crate::graph::{Branch, Input, Inputs, Set};
+use geofed_logical::function::{RelationFunction, SpatialFunction};
+use geofed_logical::table::RemoteTable;
+
+/// Leaves room for the conjunction, attribute and predicate around an expression.
+const DEEPEST: usize = MAX_DEPTH / 2;
+
+struct Translation<'a> {
+    /// Any table of the site, for what its agent can do.
+    site: &'a RemoteTable,
+    schema: &'a DFSchema,
+    /// Translates the columns, and any larger part that it wishes to.
+    leaf: &'a mut dyn FnMut(&Expr) -> Option<SiteExpr>,
+}
+
+impl Translation<'_> {
+    /// `None` if the site cannot evaluate it. A number may come back in a narrower type.
+    fn of(&mut self, expr: &Expr) -> Option<SiteExpr> {
+        self.at(expr, 0)
+    }
+
+    fn at(&mut self, expr: &Expr, depth: usize) -> Option<SiteExpr> {
+        if let Some(leaf) = (self.leaf)(expr) {
+            return Some(leaf);
+        }
+        let (site, schema) = (self.site, self.schema);
+        let mut operand = |operand: &Expr| {
+            self.at(operand, (depth < DEEPEST).then_some(depth + 1)?)
+                .map(Box::new)
+        };
+        let negated = |test, negated| {
+            if negated {
+                SiteExpr::Not(Box::new(test))
+            } else {
+                test
+            }
+        };
+        Some(match expr {
+            Expr::Literal(value, _) => {
+                SiteExpr::Literal(Value::from_array(&value.to_array().ok()?, 0)?)
+            }
+            Expr::Cast(cast)
+                if widens(&cast.expr.get_type(schema).ok()?, cast.field.data_type()) =>
+            {
+                *operand(&cast.expr)?
+            }
+            Expr::Not(test) => SiteExpr::Not(operand(test)?),
+            Expr::IsNull(value) => SiteExpr::IsNull(operand(value)?),
+            Expr::IsNotNull(value) => negated(SiteExpr::IsNull(operand(value)?), true),
+            Expr::BinaryExpr(binary) if matches!(binary.op, Operator::And | Operator::Or) => {
+                let terms = split_binary(expr, binary.op).into_iter();
+                let terms = terms
+                    .map(|term| operand(term).map(|term| *term))
+                    .collect::<Option<_>>()?;
+                if binary.op == Operator::And {
+                    SiteExpr::And(terms)
+                } else {
+                    SiteExpr::Or(terms)
+                }
+            }
+            Expr::BinaryExpr(binary)
+                if Space::of(&binary.left.get_type(schema).ok()?).is_none() =>
+            {
+                SiteExpr::Compare(
+                    comparison(binary.op)?,
+                    operand(&binary.left)?,
+                    operand(&binary.right)?,
+                )
+            }
+            Expr::InList(list) if Space::of(&list.expr.get_type(schema).ok()?).is_none() => {
+                let values = list.list.iter().map(|value| value.as_literal().cloned());
+                let values =
+                    ScalarValue::iter_to_array(values.collect::<Option<Vec<_>>>()?).ok()?;
+                Value::from_array(&values, 0).filter(|_| is_carried(values.data_type()))?;
+                negated(SiteExpr::In(operand(&list.expr)?, values), list.negated)
+            }
+            Expr::Like(like) if like.escape_char.is_none_or(|escape| escape == '\\') => {
+                let pattern = like.pattern.as_literal()?.try_as_str()??.to_owned();
+                let (value, ignore_case) = (operand(&like.expr)?, like.case_insensitive);
+                negated(
+                    SiteExpr::Like {
+                        value,
+                        pattern,
+                        ignore_case,
+                    },
+                    like.negated,
+                )
+            }
+            _ => match RelationFunction::of(expr) {
+                Some((predicate, a, b)) => {
+                    SiteExpr::Relate(predicate.clone(), operand(a)?, operand(b)?)
+                }
+                None => {
+                    let (function, arguments) =
+                        SpatialFunction::of(expr).filter(|(f, _)| site.can(f.name))?;
+                    let arguments = arguments
+                        .iter()
+                        .map(|argument| operand(argument).map(|a| *a));
+                    SiteExpr::Function(function.name.to_owned(), arguments.collect::<Option<_>>()?)
+                }
+            },
+        })
+    }
+}
+
+impl Branch {
+    /// An expression in the table's own columns, as input 0.
+    pub fn translate(&self, expr: &Expr) -> Option<SiteExpr> {
+        let leaf = &mut |expr: &Expr| {
+            let column = self.table.column(&expr.try_as_col()?.name)?;
+            Some(SiteExpr::column(0, &column.name))
+        };
+        Translation {
+            site: &self.table,
+            schema: &self.schema,
+            leaf,
+        }
+        .of(expr)
+    }
+}
+
+impl Input {
+    /// An expression in this input's columns, as input 0 at the site of a branch.
+    pub fn translate(&self, expr: &Expr, branch: &Branch) -> Option<SiteExpr> {
+        branch.translate(&self.in_branch(expr, branch).ok()?)
+    }
+
+    /// Whether the sites of all branches can evaluate it.
+    pub fn evaluates(&self, expr: &Expr) -> bool {
+        self.is_remote()
+            && self
+                .branches()
+                .iter()
+                .all(|branch| self.translate(expr, branch).is_some())
+    }
+}
+
+/// The numbering of one request: shipped probes are input 0 if there are any, and tables follow.
+pub struct RequestScope<'a> {
+    pub inputs: &'a Inputs,
+    /// The input whose values are shipped, and those of its expressions that are so far.
+    pub probes: Option<(usize, Vec<Expr>)>,
+    pub tables: Vec<(usize, &'a Branch)>,
+}
+
+impl<'a> RequestScope<'a> {
+    /// The scope of each request that reading `tables` takes: one for each branch of a union.
+    pub(crate) fn all(
+        inputs: &'a Inputs,
+        probes: Option<usize>,
+        tables: Set,
+    ) -> impl Iterator<Item = Self> {
+        let branches = |table: usize| {
+            inputs[table]
+                .branches()
+                .iter()
+                .map(move |branch| (table, branch))
+        };
+        tables
+            .iter()
+            .map(branches)
+            .multi_cartesian_product()
+            .map(move |tables| Self {
+                inputs,
+                probes: probes.map(|input| (input, Vec::new())),
+                tables,
+            })
+    }
+
+    /// Whether each of those requests can hold `expr`.
+    pub(crate) fn all_translate(
+        inputs: &'a Inputs,
+        probes: Option<usize>,
+        tables: Set,
+        expr: &Expr,
+    ) -> bool {
+        Self::all(inputs, probes, tables).all(|mut scope| scope.translate(expr).is_some())
+    }
+
+    pub fn number(&self, input: usize) -> Option<u32> {
+        let position = self.tables.iter().position(|(table, _)| *table == input)?;
+        Some(position as u32 + u32::from(self.probes.is_some()))
+    }
+
+    pub fn probe_name(position: usize) -> String {
+        format!("p{position}")
+    }
+
+    pub fn translate(&mut self, expr: &Expr) -> Option<SiteExpr> {
+        let (inputs, site) = (self.inputs, &self.tables.first()?.1.table);
+        let leaf = &mut |expr: &Expr| {
+            let input = inputs.of(expr).only()?;
+            if let Some((_, branch)) = self.tables.iter().find(|(table, _)| *table == input) {
+                return Some(
+                    inputs[input]
+                        .translate(expr, branch)?
+                        .on_input(self.number(input)?),
+                );
+            }
+            let (_, shipped) = self
+                .probes
+                .as_mut()
+                .filter(|(probes, _)| *probes == input)?;
+            if !is_carried(&expr.get_type(inputs.schema()).ok()?)
+                || inputs[input].restriction(expr).applies()
+            {
+                return None;
+            }
+            let position = intern(shipped, expr.clone());
+            Some(SiteExpr::column(0, Self::probe_name(position)))
+        };
+        Translation {
+            site,
+            schema: inputs.schema(),
+            leaf,
+        }
+        .of(expr)
+    }
+}
+
+fn comparison(operator: Operator) -> Option<Comparison> {
+    Some(match operator {
+        Operator::Eq => Comparison::Eq,
+        Operator::NotEq => Comparison::NotEq,
+        Operator::Lt => Comparison::Lt,
+        Operator::LtEq => Comparison::LtEq,
+        Operator::Gt => Comparison::Gt,
+        Operator::GtEq => Comparison::GtEq,
+        _ => return None,
+    })
+}
+
+/// Whether a site takes a column of this type.
+fn is_carried(data_type: &DataType) -> bool {
+    use DataType::*;
+    matches!(
+        data_type,
+        Boolean
+            | Int16
+            | Int32
+            | Int64
+            | Float32
+            | Float64
+            | Decimal128(..)
+            | Utf8
+            | Binary
+            | LargeBinary
+            | BinaryView
+            | Date32
+            | Timestamp(arrow::datatypes::TimeUnit::Microsecond, _)
+    )
+}
+
+/// Whether a cast is one that a site makes by itself where it compares or adds numbers.
+fn widens(from: &DataType, to: &DataType) -> bool {
+    use DataType::*;
+    match (from, to) {
+        (Int8 | Int16 | Int32 | Int64, Int64 | Float64)
+        | (Int8 | Int16, Int32)
+        | (Float32, Float64) => true,
+        (Int8 | Int16 | Int32 | Int64, Decimal128(precision, scale)) => {
+            i16::from(*precision) - i16::from(*scale) >= 19 && *scale >= 0
+        }
+        (Decimal128(p, s), Decimal128(precision, scale)) => {
+            scale >= s && i16::from(*precision) - i16::from(*scale) >= i16::from(*p) - i16::from(*s)
+        }
+        _ => from == to || from.is_string() && to.is_string(),
+    }
+}

@@ -1,0 +1,84 @@
+//! Snapshots of plans, made with no database and no agent.
+//!
+//! A case in a `.plans` file is a line `== name`, a request, a line `----`, and its plan over the
+//! tables of `catalog.toml`. `UPDATE_EXPECT=1 cargo test --workspace --test plans` writes the plans anew.
+
+mod sites;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+
+use datafusion::optimizer::OptimizerContext;
+use geofed_logical::error::recover;
+use geofed_logical::table::RemoteTable;
+use geofed_planner::Planner;
+use geofed_planner::explain::Explainer;
+use geofed_planner::settings::Settings;
+use geofed_shared::Result;
+use geofed_shared::protocol::{Description, Link, SiteName};
+use geofed_sql::{Frontend, SqlLimits, Tables};
+use itertools::Itertools;
+
+const CORES: usize = 4;
+
+static SITES: LazyLock<BTreeMap<SiteName, Arc<Description>>> = LazyLock::new(sites::descriptions);
+
+fn explain(frontend: &Frontend, sql: &str) -> Result<String> {
+    let statement = frontend.parse(sql)?;
+    let settings = &Settings::new(&statement.settings, CORES)?;
+    let mut tables = Tables::new();
+    for name in &statement.tables {
+        let site = name.site(&SITES.keys().collect_vec())?;
+        let position = name.position(site, &SITES[site])?;
+        let table = RemoteTable::new(site.clone(), Link::ASSUMED, SITES[site].clone(), position);
+        tables.insert(name.reference().unwrap(), Arc::new(table));
+    }
+    let plan = frontend.bind(statement, &tables, Some(&[]))?;
+    let config =
+        OptimizerContext::new_with_config_options(frontend.state().config_options().clone());
+    let plan = Planner::default().plan(plan, &config, settings);
+    let mut out = Explainer {
+        settings,
+        steps_run: None,
+        lines: Vec::new(),
+    };
+    out.plan(&plan.map_err(|error| recover(&error))?, 0)?;
+    out.techniques();
+    Ok(out.lines.iter().map(|line| line.trim_end()).join("\n"))
+}
+
+fn check(file: &str) {
+    let limits = SqlLimits {
+        bytes: usize::MAX,
+        depth: 200,
+        tables: 256,
+    };
+    let frontend = Frontend::new(Vec::new(), BTreeMap::new(), limits).unwrap();
+    let path = format!("{}/tests/plans/{file}", env!("CARGO_MANIFEST_DIR"));
+    let pinned = std::fs::read_to_string(&path).unwrap();
+    let mut parts = pinned.split("\n== ");
+    let mut made = parts.next().unwrap().to_owned();
+    for case in parts {
+        let (question, _) = case.split_once("\n----").unwrap();
+        let plan = explain(&frontend, question.split_once('\n').unwrap().1);
+        let plan = plan.unwrap_or_else(|error| format!("Error: {error}"));
+        made += &format!("\n== {question}\n----\n{plan}\n");
+    }
+    assert!(made.contains("Steps"), "{file} has no case");
+    expect_test::expect_file![path].assert_eq(&made);
+}
+
+#[test]
+fn rewrites() {
+    check("rewrites.plans");
+}
+
+#[test]
+fn steps() {
+    check("steps.plans");
+}
+
+#[test]
+fn joins() {
+    check("joins.plans");
+}

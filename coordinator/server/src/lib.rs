@@ -1,0 +1,109 @@
+//! Takes the messages of geofed's own gRPC service and of Arrow Flight SQL, on one port, and gives calls
+//! on the engine. Both only translate, and know nothing of sites.
+
+pub mod column;
+mod datum;
+mod flight;
+mod grpc;
+mod listing;
+
+use arrow_flight::flight_service_server::FlightServiceServer;
+use geofed_shared::Result;
+use geofed_shared::protocol::FILE_DESCRIPTOR_SET;
+use geofed_shared::protocol::v1::coordinator_service_server::{self, CoordinatorServiceServer};
+use geofed_shared::serving::{Admission, Call, Seat, Services};
+use tonic::service::Routes;
+
+use datafusion::common::ScalarValue;
+use geofed_catalog::{Caller, Catalog};
+use geofed_engine::config::{Config, Limits};
+use geofed_engine::{Answer, Engine, Query};
+use tokio_util::sync::CancellationToken;
+
+/// The room that a request has for its parameters, beyond the longest SQL.
+const PARAMETER_BYTES: usize = 64 << 20;
+
+#[derive(Clone)]
+pub struct Coordinator {
+    engine: Engine,
+}
+
+/// What the layers know of a request.
+struct Origin {
+    caller: Caller,
+    seat: Option<Seat>,
+}
+
+impl Coordinator {
+    pub fn new(config: &Config) -> Result<Self> {
+        Engine::new(config).map(|engine| Self { engine })
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        self.engine.catalog()
+    }
+
+    pub fn services(self) -> Services {
+        let Limits {
+            concurrent_queries,
+            queued_queries,
+            queue_timeout,
+            sql_bytes,
+            ..
+        } = *self.engine.limits();
+        let largest = sql_bytes.saturating_add(PARAMETER_BYTES);
+        let own = CoordinatorServiceServer::new(self.clone()).max_decoding_message_size(largest);
+        let flight = FlightServiceServer::new(flight::FlightSql::new(self))
+            .max_decoding_message_size(largest);
+        Services {
+            routes: Routes::new(own).add_service(flight),
+            names: &[coordinator_service_server::SERVICE_NAME],
+            descriptors: FILE_DESCRIPTOR_SET,
+            admission: Admission {
+                methods: &[
+                    "/geofed.v1.CoordinatorService/Query",
+                    "/geofed.v1.CoordinatorService/Explain",
+                    "/arrow.flight.protocol.FlightService/DoGet",
+                ],
+                concurrent: concurrent_queries,
+                queued: queued_queries,
+                queue_timeout,
+            },
+        }
+    }
+
+    /// Returns once the query is planned.
+    async fn start(
+        &self,
+        Origin { caller, seat }: Origin,
+        sql: String,
+        parameters: Vec<ScalarValue>,
+        cancelled: CancellationToken,
+    ) -> Result<Answer> {
+        let query = Query {
+            sql,
+            parameters,
+            caller,
+        };
+        self.engine.start(query, seat, cancelled).await
+    }
+
+    fn origin<T>(&self, request: &tonic::Request<T>) -> Origin {
+        let Call {
+            identity,
+            deadline,
+            traceparent,
+        } = Call::of(request);
+        let latest = std::time::Instant::now().checked_add(self.engine.limits().query_timeout);
+        let deadline = deadline.into_iter().chain(latest).min();
+        Origin {
+            caller: Caller {
+                analyst: identity,
+                deadline,
+                traceparent,
+                ..Caller::anonymous()
+            },
+            seat: request.extensions().get().cloned(),
+        }
+    }
+}

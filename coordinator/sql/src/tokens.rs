@@ -1,0 +1,160 @@
+//! What is settled on tokens, before the parser: infix relations, `?` parameters and depth.
+
+use datafusion::sql::sqlparser::keywords::Keyword::{self, *};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+use geofed_shared::{Error, Result};
+
+/// Words that join operands or clauses, and so are neither end of an operand.
+const CONNECTIVES: &[Keyword] = &[
+    ALL, AND, AS, ASC, BETWEEN, BY, CROSS, DESC, DISTINCT, ELSE, EXCEPT, FETCH, FROM, FULL, GROUP,
+    HAVING, ILIKE, IN, INNER, INTERSECT, IS, JOIN, LATERAL, LEFT, LIKE, LIMIT, NATURAL, NOT, NULLS,
+    OFFSET, ON, OR, ORDER, RECURSIVE, RIGHT, SELECT, TABLE, THEN, UNION, USING, VALUES, WHEN,
+    WHERE, WINDOW, WITH,
+];
+
+/// Gives `<->` and each relation that stands between two operands the precedence of `&&`, and
+/// numbers JDBC's parameters.
+pub(crate) fn mark_operators(tokens: &mut [TokenWithSpan], is_relation: impl Fn(&str) -> bool) {
+    let mut parameters = 0;
+    for at in 0..tokens.len() {
+        tokens[at].token = match &tokens[at].token {
+            Token::TwoWayArrow => Token::CustomBinaryOperator("<->".into()),
+            Token::Question => {
+                parameters += 1;
+                Token::Placeholder(format!("${parameters}"))
+            }
+            Token::Word(word) if word.quote_style.is_none() => {
+                let name = word.value.to_lowercase();
+                let (before, after) = (&tokens[..at], &tokens[at + 1..]);
+                let infix = is_relation(&name) && ends_operand(before) && starts_operand(after);
+                if !infix || word.keyword == INTERSECT && starts_query(after) {
+                    continue;
+                }
+                Token::CustomBinaryOperator(name)
+            }
+            _ => continue,
+        };
+    }
+}
+
+fn ends_operand(before: &[TokenWithSpan]) -> bool {
+    let mut before = before.iter().rev().map(|token| &token.token);
+    match before.next() {
+        Some(Token::Word(_)) if before.next() == Some(&Token::Period) => true,
+        Some(Token::Word(word)) => word.keyword != CASE && !CONNECTIVES.contains(&word.keyword),
+        Some(Token::RParen | Token::SingleQuotedString(_) | Token::Placeholder(_)) => true,
+        _ => false,
+    }
+}
+
+fn starts_operand(after: &[TokenWithSpan]) -> bool {
+    match after.first().map(|token| &token.token) {
+        Some(Token::Word(word)) => word.keyword != END && !CONNECTIVES.contains(&word.keyword),
+        Some(Token::LParen) => starts_query(after) || !is_argument_list(after),
+        Some(Token::SingleQuotedString(_) | Token::Placeholder(_) | Token::Question) => true,
+        _ => false,
+    }
+}
+
+fn starts_query(tokens: &[TokenWithSpan]) -> bool {
+    let first = tokens.iter().find(|token| token.token != Token::LParen);
+    matches!(first.map(|token| &token.token),
+        Some(Token::Word(word)) if matches!(word.keyword, SELECT | VALUES | WITH | TABLE))
+}
+
+fn is_argument_list(tokens: &[TokenWithSpan]) -> bool {
+    let mut depth = 0;
+    for token in tokens {
+        match token.token {
+            Token::LParen => depth += 1,
+            Token::RParen if depth == 1 => break,
+            Token::RParen => depth -= 1,
+            Token::Comma if depth == 1 => return true,
+            _ => {}
+        }
+    }
+    false
+}
+
+/// Refuses text whose syntax tree would be deeper than `limit`.
+///
+/// The parser bounds only parentheses. A chain such as `1 + 1 + …` is as deep as it is long, and
+/// merely dropping such a tree can overflow the stack, so it is measured before it is built.
+pub(crate) fn check_depth(tokens: &[TokenWithSpan], limit: usize) -> Result<()> {
+    #[derive(Default)]
+    struct Level {
+        clauses: usize,
+        connectives: usize,
+        operators: usize,
+        deepest_child: usize,
+        deepest: usize,
+    }
+    let mut outer = Vec::new();
+    let mut level = Level::default();
+    for token in tokens {
+        match &token.token {
+            Token::LParen | Token::LBracket => outer.push(std::mem::take(&mut level)),
+            Token::RParen | Token::RBracket => {
+                let child = level.deepest + 1;
+                level = outer.pop().unwrap_or_default();
+                level.deepest_child = level.deepest_child.max(child);
+            }
+            Token::Comma => (level.connectives, level.operators) = (0, 0),
+            Token::Word(word) => match word.keyword {
+                UNION | INTERSECT | EXCEPT | JOIN => level.clauses += 1,
+                AND | OR => (level.connectives, level.operators) = (level.connectives + 1, 0),
+                WHEN => level.operators = 0,
+                NOT | IS | IN | LIKE | ILIKE | CASE | AT | NOTNULL => level.operators += 1,
+                _ => {}
+            },
+            Token::Number(..) | Token::SingleQuotedString(_) | Token::Period => {}
+            _ => level.operators += 1,
+        }
+        let depth = level.clauses + level.connectives + level.operators + level.deepest_child;
+        level.deepest = level.deepest.max(depth);
+        if level.deepest + outer.len() > limit {
+            return Err(Error::limit(format!(
+                "the query nests or chains more than {limit} operators (limits.sql_depth)"
+            )));
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::script::tokenize;
+
+    fn infixes(sql: &str) -> usize {
+        let mut tokens = tokenize(sql).unwrap();
+        mark_operators(&mut tokens, |name| ["meet", "intersect"].contains(&name));
+        let marked = |token: &&TokenWithSpan| matches!(token.token, Token::CustomBinaryOperator(_));
+        tokens.iter().filter(marked).count()
+    }
+
+    #[test]
+    fn a_relation_is_infix_only_between_operands() {
+        assert_eq!(
+            infixes("WHERE a.geom MEET b.geom AND f(x) intersect (y)"),
+            2
+        );
+        assert_eq!(
+            infixes("SELECT meet(a, b), x meet, y meet FROM t meet JOIN u"),
+            0
+        );
+        assert_eq!(infixes("SELECT DISTINCT ON (x) meet(a, b) FROM t"), 0);
+        assert_eq!(
+            infixes("SELECT a FROM t INTERSECT (SELECT b) INTERSECT ALL SELECT c"),
+            0
+        );
+    }
+
+    #[test]
+    fn chains_count_as_depth_and_lists_do_not() {
+        let depth = |sql: String| check_depth(&tokenize(&sql).unwrap(), 50);
+        assert!(depth(format!("SELECT 1{}", " + 1".repeat(60))).is_err());
+        assert!(depth(format!("SELECT {}", "(".repeat(60))).is_err());
+        assert!(depth(format!("SELECT x IN (0{})", ", -1".repeat(600))).is_ok());
+    }
+}

@@ -1,0 +1,165 @@
+//! Puts each view's query in place of its name, and lists the tables that the query then names.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+use datafusion::sql::sqlparser::ast::{Query, TableAlias, TableFactor};
+use datafusion::sql::sqlparser::tokenizer::Span;
+use geofed_shared::{Error, Result};
+use itertools::Itertools;
+
+use super::TableName;
+use super::script::tokenize;
+use super::syntax::{Syntax, normalized};
+use super::walk::{Visitor, walk};
+
+/// `limit` is how many tables and subqueries the query may have once all are spelt out.
+pub(crate) fn expand_views(
+    query: &mut Query,
+    views: &BTreeMap<String, String>,
+    syntax: &Syntax<'_>,
+    limit: usize,
+) -> Result<Vec<TableName>> {
+    let mut expansion = Expansion {
+        views,
+        syntax,
+        limit,
+        size: 0,
+        scopes: Vec::new(),
+        next_view: None,
+        names: Vec::new(),
+    };
+    walk(query, &mut expansion)?;
+    Ok(expansion.names)
+}
+
+struct Expansion<'a> {
+    views: &'a BTreeMap<String, String>,
+    syntax: &'a Syntax<'a>,
+    limit: usize,
+    /// The tables and subqueries so far. Planning copies a CTE for each use, so each use counts.
+    size: usize,
+    /// One for each query being visited, outermost first.
+    scopes: Vec<Scope>,
+    /// The view whose query is visited next.
+    next_view: Option<String>,
+    names: Vec<TableName>,
+}
+
+struct Scope {
+    /// The view that it is the query of. The CTEs around a view are hidden from it.
+    view: Option<String>,
+    size_before: usize,
+    /// Its CTEs that have been visited, with their sizes.
+    defined: HashMap<String, usize>,
+    /// Its other CTEs, which are the next queries that it holds.
+    undefined: VecDeque<String>,
+    is_recursive: bool,
+}
+
+impl Expansion<'_> {
+    fn grow(&mut self, size: usize) -> Result<()> {
+        self.size = self.size.saturating_add(size);
+        match self.size > self.limit {
+            true => Err(Error::limit(format!(
+                "the query has more than {} tables and subqueries (limits.tables)",
+                self.limit
+            ))),
+            false => Ok(()),
+        }
+    }
+
+    /// The size of the CTE that a name means here, if it means one.
+    fn cte(&self, name: &String) -> Option<usize> {
+        let mut visible = self
+            .scopes
+            .iter()
+            .rev()
+            .take_while_inclusive(|scope| scope.view.is_none());
+        visible.find_map(|scope| {
+            let is_own = scope.is_recursive && scope.undefined.front() == Some(name);
+            is_own.then_some(1).or(scope.defined.get(name).copied())
+        })
+    }
+
+    fn parse(&self, view: &str) -> Result<Query> {
+        let mut tokens = tokenize(view.trim_end().trim_end_matches(';'))?;
+        // A place in the view would be shown as that place in the query.
+        tokens
+            .iter_mut()
+            .for_each(|token| token.span = Span::empty());
+        self.syntax.query(view, tokens)
+    }
+}
+
+impl Visitor for Expansion<'_> {
+    fn enter_query(&mut self, query: &mut Query) -> Result<()> {
+        let ctes = query.with.iter().flat_map(|with| &with.cte_tables);
+        self.scopes.push(Scope {
+            view: self.next_view.take(),
+            size_before: self.size,
+            defined: HashMap::new(),
+            undefined: ctes.map(|cte| normalized(&cte.alias.name)).collect(),
+            is_recursive: query.with.as_ref().is_some_and(|with| with.recursive),
+        });
+        self.grow(usize::from(self.scopes.len() > 1))
+    }
+
+    fn leave_query(&mut self) {
+        if let Some(left) = self.scopes.pop()
+            && let Some(outer) = self.scopes.last_mut()
+            && let Some(name) = outer.undefined.pop_front()
+        {
+            outer.defined.insert(name, self.size - left.size_before);
+            self.size = left.size_before + 1;
+        }
+    }
+
+    fn enter_table(&mut self, table: &mut TableFactor) -> Result<()> {
+        let (name, alias) = match table {
+            TableFactor::Table {
+                name,
+                alias,
+                args: None,
+                ..
+            } => (name, alias),
+            TableFactor::Derived { .. } | TableFactor::NestedJoin { .. } => return Ok(()),
+            _ => return self.grow(1),
+        };
+        let parts = name.0.iter().filter_map(|part| part.as_ident().cloned());
+        let parts = parts.collect_vec();
+        let dotted = parts.iter().map(normalized).join(".");
+        if let Some(size) = self.cte(&dotted).filter(|_| parts.len() == 1) {
+            return self.grow(size);
+        }
+        let mut views = self.views.iter();
+        let view = views.find(|(name, _)| name.eq_ignore_ascii_case(&dotted));
+        let (Some((view, sql)), Some(last)) = (view, parts.last()) else {
+            self.names.push(TableName(parts));
+            return self.grow(1);
+        };
+        if self
+            .scopes
+            .iter()
+            .any(|scope| scope.view.as_ref() == Some(view))
+        {
+            return Err(Error::invalid(format!("view {dotted} is circular")));
+        }
+        let alias = alias.take().unwrap_or_else(|| TableAlias {
+            explicit: true,
+            name: last.clone(),
+            columns: Vec::new(),
+            at: None,
+        });
+        let query = self
+            .parse(sql)
+            .map_err(|error| error.context(format!("view {dotted}")))?;
+        *table = TableFactor::Derived {
+            lateral: false,
+            subquery: Box::new(query),
+            alias: Some(alias),
+            sample: None,
+        };
+        self.next_view = Some(view.clone());
+        Ok(())
+    }
+}
