@@ -13,9 +13,10 @@ mod config;
 mod evaluate;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod index_command;
 mod memory;
 mod policy;
-mod quadtree;
+
 mod query;
 mod service;
 mod source;
@@ -32,9 +33,9 @@ use tonic::service::Routes;
 use crate::catalog::CatalogCache;
 pub use crate::config::Config;
 use crate::config::Limits;
+pub use crate::index_command::IndexCommand;
 use crate::memory::Budget;
 use crate::policy::Policy;
-pub use crate::quadtree::IndexCommand;
 use crate::service::Occupancy;
 use crate::source::Source;
 use crate::statistics::Sampler;

@@ -35,6 +35,11 @@ def admin(database: str) -> psycopg.Connection:
     return psycopg.connect(url(database, user="postgres"), autocommit=True)
 
 
+def exists(database: str) -> bool:
+    with admin("postgres") as db:
+        return db.execute("SELECT 1 FROM pg_database WHERE datname = %s", [database]).fetchone() is not None
+
+
 def tool(name: str, *arguments: str, check: bool = True) -> bool:
     program = max(glob(f"/usr/lib/postgresql/*/bin/{name}"))
     command = [program, "-D", str(DATA), *arguments]

@@ -22,15 +22,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sites", type=int, nargs="*", default=[6, 20, 50], help="none leaves this out")
 
 
-def exists(database: str) -> bool:
-    with cluster.admin("postgres") as db:
-        return db.execute("SELECT 1 FROM pg_database WHERE datname = %s", [database]).fetchone() is not None
-
-
 def multiplied_pickups(factor: int) -> str:
     """A database that has each pickup `factor` times. Colorado's copies lie half a world away."""
     name = f"mobility_{factor}"
-    if not exists(name):
+    if not cluster.exists(name):
         print(f"loading {factor * PICKUPS:,} pickups", file=sys.stderr)
         with cluster.admin("postgres") as server:
             server.execute("DROP DATABASE IF EXISTS loading")
@@ -67,7 +62,7 @@ def divided_places(parts: int) -> dict[str, str]:
     with cluster.admin("gazetteer") as whole:
         whole.execute(f"CREATE TEMP TABLE bands AS SELECT id, ntile({parts}) OVER (ORDER BY ST_X(geom)) FROM places")
         for part in range(1, parts + 1):
-            if not exists(f"part_{part}"):
+            if not cluster.exists(f"part_{part}"):
                 whole.execute(f"CREATE DATABASE part_{part}")
             with cluster.admin(f"part_{part}") as db:
                 db.execute("""

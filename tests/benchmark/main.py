@@ -11,6 +11,7 @@ import load
 import optimizer
 import peers
 import quadtree
+import streaming
 import techniques
 from layers import SITES
 
@@ -22,6 +23,7 @@ SUITES = {
     "kernel": kernel,
     "idle": idle,
     "growth": growth,
+    "streaming": streaming,
     "load": load,
     "quadtree": quadtree,
 }

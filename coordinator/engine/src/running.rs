@@ -10,7 +10,7 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use futures::stream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
-use geofed_shared::serving::{Seat, metrics};
+use geofed_shared::serving::{Permit, metrics};
 use geofed_shared::{Error, ErrorKind, Result};
 use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot};
@@ -44,12 +44,12 @@ static METERS: LazyLock<Meters> = LazyLock::new(|| Meters {
 });
 
 impl Engine {
-    /// Returns once the query is planned. Each batch of the answer fits a message. `seat` is the
+    /// Returns once the query is planned. Each batch of the answer fits a message. `permit` is the
     /// query's place among those that may run, which it leaves when it ends.
     pub async fn start(
         &self,
         query: Query,
-        seat: Option<Seat>,
+        permit: Option<Permit>,
         cancelled: CancellationToken,
     ) -> Result<Answer> {
         let Caller {
@@ -62,7 +62,7 @@ impl Engine {
             tracing::info_span!("query", query_id, analyst, traceparent),
             *deadline,
         );
-        let mut record = Record::new(span.clone(), seat);
+        let mut record = Record::new(span.clone(), permit);
         let engine = self.clone();
         let (planned, header) = oneshot::channel();
         let (sender, batches) = mpsc::channel(1);
@@ -129,7 +129,7 @@ fn cancellation() -> Error {
 /// Written when dropped, so that a query which its client abandons is logged too.
 struct Record {
     span: tracing::Span,
-    seat: Option<Seat>,
+    permit: Option<Permit>,
     began: Instant,
     rows: u64,
     progress: Option<Progress>,
@@ -142,10 +142,10 @@ impl Record {
         outcome
     }
 
-    fn new(span: tracing::Span, seat: Option<Seat>) -> Self {
+    fn new(span: tracing::Span, permit: Option<Permit>) -> Self {
         Self {
             span,
-            seat,
+            permit,
             began: Instant::now(),
             rows: 0,
             progress: None,
@@ -156,7 +156,7 @@ impl Record {
 
 impl Drop for Record {
     fn drop(&mut self) {
-        self.seat.iter().for_each(Seat::leave);
+        self.permit.iter().for_each(Permit::release);
         let sites = self
             .progress
             .as_ref()

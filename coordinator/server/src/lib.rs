@@ -11,7 +11,7 @@ use arrow_flight::flight_service_server::FlightServiceServer;
 use geofed_shared::Result;
 use geofed_shared::protocol::FILE_DESCRIPTOR_SET;
 use geofed_shared::protocol::v1::coordinator_service_server::{self, CoordinatorServiceServer};
-use geofed_shared::serving::{Admission, Call, Seat, Services};
+use geofed_shared::serving::{Admission, Call, Permit, Services};
 use tonic::service::Routes;
 
 use datafusion::common::ScalarValue;
@@ -31,7 +31,7 @@ pub struct Coordinator {
 /// What the layers know of a request.
 struct Origin {
     caller: Caller,
-    seat: Option<Seat>,
+    permit: Option<Permit>,
 }
 
 impl Coordinator {
@@ -75,7 +75,7 @@ impl Coordinator {
     /// Returns once the query is planned.
     async fn start(
         &self,
-        Origin { caller, seat }: Origin,
+        Origin { caller, permit }: Origin,
         sql: String,
         parameters: Vec<ScalarValue>,
         cancelled: CancellationToken,
@@ -85,7 +85,7 @@ impl Coordinator {
             parameters,
             caller,
         };
-        self.engine.start(query, seat, cancelled).await
+        self.engine.start(query, permit, cancelled).await
     }
 
     fn origin<T>(&self, request: &tonic::Request<T>) -> Origin {
@@ -103,7 +103,7 @@ impl Coordinator {
                 traceparent,
                 ..Caller::anonymous()
             },
-            seat: request.extensions().get().cloned(),
+            permit: request.extensions().get().cloned(),
         }
     }
 }

@@ -7,7 +7,7 @@ use geo::Coord;
 use super::index::{FAN, Node, stop_if};
 use super::locate::{Fill, Location};
 use super::segment::{Segment, length, turn};
-use super::shape::{Body, Paths};
+use super::shape::{Content, Paths};
 use super::sphere::{self, Surface};
 use super::{Bbox, Dimension, Shape, Space};
 use crate::Result;
@@ -122,19 +122,21 @@ fn nearest(a: &Shape, b: &Shape, limit: f64, enough: f64) -> Option<Nearest> {
         limit,
         enough,
     };
-    let _ = match (&a.body, &b.body) {
-        (Body::Empty, _) | (_, Body::Empty) => return None,
-        (Body::Paths(_), Body::Point(_)) => {
+    let _ = match (&a.content, &b.content) {
+        (Content::Empty, _) | (_, Content::Empty) => return None,
+        (Content::Paths(_), Content::Point(_)) => {
             return nearest(b, a, limit, enough).map(Nearest::swapped);
         }
-        (&Body::Point(a), &Body::Point(b)) => {
+        (&Content::Point(a), &Content::Point(b)) => {
             search.offer(Nearest::of_point(a, Segment { from: b, to: b }))
         }
-        (&Body::Point(point), Body::Paths(paths)) => match encloses(paths, point, Fill::NonZero) {
-            true => search.offer(Nearest::at(point)),
-            false => search.point(point, paths, &paths.index().root),
-        },
-        (Body::Paths(a), Body::Paths(b)) => {
+        (&Content::Point(point), Content::Paths(paths)) => {
+            match encloses(paths, point, Fill::NonZero) {
+                true => search.offer(Nearest::at(point)),
+                false => search.point(point, paths, &paths.index().root),
+            }
+        }
+        (Content::Paths(a), Content::Paths(b)) => {
             match enclosed_start(a, b).or_else(|| enclosed_start(b, a)) {
                 Some(point) => search.offer(Nearest::at(point)),
                 None => search.nodes([a, b], &a.index().root, &b.index().root),

@@ -18,11 +18,11 @@ use crate::{Error, Result};
 pub struct Shape {
     srid: Srid,
     space: Space,
-    pub(crate) body: Body,
+    pub(crate) content: Content,
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Body {
+pub(crate) enum Content {
     Empty,
     Point(Coord),
     Paths(Box<Paths>),
@@ -36,7 +36,7 @@ impl Shape {
             Some((point, srid)) => Ok(Self {
                 srid,
                 space,
-                body: Body::Point(point),
+                content: Content::Point(point),
             }),
             None => Self::read_paths(ewkb, space),
         }
@@ -54,21 +54,21 @@ impl Shape {
             }
             Ok(())
         })?;
-        let body = match (&paths.coords[..], paths.dimension) {
-            ([], _) => Body::Empty,
-            (&[point], Dimension::Point) => Body::Point(point),
+        let content = match (&paths.coords[..], paths.dimension) {
+            ([], _) => Content::Empty,
+            (&[point], Dimension::Point) => Content::Point(point),
             _ => {
                 if space == Space::Sphere {
                     paths.bbox = sphere::bbox(&paths);
                 }
                 paths.mixed = header.kind == Kind::Collection && !paths.is_uniform();
-                Body::Paths(Box::new(paths))
+                Content::Paths(Box::new(paths))
             }
         };
         Ok(Self {
             srid: header.srid,
             space,
-            body,
+            content,
         })
     }
 
@@ -84,24 +84,24 @@ impl Shape {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        matches!(self.body, Body::Empty)
+        matches!(self.content, Content::Empty)
     }
 
     pub fn vertices(&self) -> usize {
-        match &self.body {
-            Body::Empty => 0,
-            Body::Point(_) => 1,
-            Body::Paths(paths) => paths.coords.len(),
+        match &self.content {
+            Content::Empty => 0,
+            Content::Point(_) => 1,
+            Content::Paths(paths) => paths.coords.len(),
         }
     }
 
     /// The greatest dimension among its parts, or `None` if it is empty.
     #[inline]
     pub fn dimension(&self) -> Option<Dimension> {
-        match &self.body {
-            Body::Empty => None,
-            Body::Point(_) => Some(Dimension::Point),
-            Body::Paths(paths) => Some(paths.dimension),
+        match &self.content {
+            Content::Empty => None,
+            Content::Point(_) => Some(Dimension::Point),
+            Content::Paths(paths) => Some(paths.dimension),
         }
     }
 
@@ -109,11 +109,11 @@ impl Shape {
     /// whole band of longitude if the shape reaches the antimeridian or a pole.
     #[inline]
     pub fn bbox(&self) -> Bbox {
-        match (&self.body, self.space) {
-            (Body::Empty, _) => Bbox::EMPTY,
-            (Body::Point(point), Space::Plane) => Bbox::point(point.x, point.y),
-            (Body::Point(point), Space::Sphere) => sphere::point_bbox(*point),
-            (Body::Paths(paths), _) => paths.bbox,
+        match (&self.content, self.space) {
+            (Content::Empty, _) => Bbox::EMPTY,
+            (Content::Point(point), Space::Plane) => Bbox::point(point.x, point.y),
+            (Content::Point(point), Space::Sphere) => sphere::point_bbox(*point),
+            (Content::Paths(paths), _) => paths.bbox,
         }
     }
 
@@ -125,7 +125,7 @@ impl Shape {
     /// Its paths, if it is a polygon or multipolygon in the plane.
     #[inline]
     pub(crate) fn planar_area(&self) -> Option<&Paths> {
-        let Body::Paths(paths) = &self.body else {
+        let Content::Paths(paths) = &self.content else {
             return None;
         };
         let plain = self.space == Space::Plane && !paths.mixed;
@@ -134,14 +134,14 @@ impl Shape {
 
     /// The general form, for code that has no case of its own for a single point.
     pub(crate) fn paths(&self) -> Option<Cow<'_, Paths>> {
-        match &self.body {
-            Body::Empty => None,
-            Body::Point(point) => Some(Cow::Owned(Paths {
+        match &self.content {
+            Content::Empty => None,
+            Content::Point(point) => Some(Cow::Owned(Paths {
                 list: vec![Path::new(0, 0, Role::Point, 0)],
                 bbox: self.bbox(),
                 ..Paths::new(vec![*point])
             })),
-            Body::Paths(paths) => Some(Cow::Borrowed(paths)),
+            Content::Paths(paths) => Some(Cow::Borrowed(paths)),
         }
     }
 

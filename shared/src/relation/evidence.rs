@@ -1,4 +1,4 @@
-//! What is known so far of a pair's matrix: the candidates that no finding has struck out.
+//! What is known so far of a pair's matrix: the candidates that no finding has ruled out.
 //!
 //! Two shapes of given dimensions can have under 200 matrices, so recording a finding and asking
 //! whether the relation is decided are a few operations on three words. Since only possible

@@ -6,7 +6,7 @@ use super::named::{BASIC, Basic};
 use super::possible::POSSIBLE;
 use super::verdict::Fact;
 use crate::geometry::locate::Location;
-use crate::geometry::shape::Body;
+use crate::geometry::shape::Content;
 use crate::geometry::{Bbox, BoxRelation, Shape, Space};
 
 /// A condition on boxes that every pair of non-empty shapes meets if the predicate holds for it.
@@ -137,9 +137,9 @@ impl Predicate {
         if a.is_empty() || b.is_empty() {
             return None;
         }
-        let locate = |bbox: &Bbox| match &a.body {
+        let locate = |bbox: &Bbox| match &a.content {
             _ if !a.bbox().intersects(bbox) => Some(Location::Exterior),
-            Body::Paths(paths) if a.space() == Space::Plane => paths.locate_box(bbox),
+            Content::Paths(paths) if a.space() == Space::Plane => paths.locate_box(bbox),
             _ => None,
         };
         let fact = match locate(b)? {

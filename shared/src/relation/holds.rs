@@ -8,7 +8,7 @@ use super::verdict::Fact;
 use super::{MatrixSet, Predicate};
 use crate::Result;
 use crate::geometry::locate::{Fill, Location};
-use crate::geometry::shape::Body;
+use crate::geometry::shape::Content;
 use crate::geometry::{Shape, ShapeReader, Space, sphere};
 
 /// Tests each row. A column of one value stands for all rows, and NULL gives NULL.
@@ -101,17 +101,17 @@ impl Predicate {
 impl MatrixSet {
     #[inline]
     fn holds(&self, a: &Shape, b: &Shape, evidence: &mut Option<Evidence>) -> Result<bool> {
-        let fact = match (&a.body, &b.body) {
+        let fact = match (&a.content, &b.content) {
             _ if a.space() == Space::Sphere => return self.holds_on_sphere(a, b),
-            (Body::Point(a), Body::Point(b)) => Some(if a == b {
+            (Content::Point(a), Content::Point(b)) => Some(if a == b {
                 Fact::CoversBothWays
             } else {
                 Fact::Disjoint
             }),
-            (Body::Paths(paths), &Body::Point(point)) => {
+            (Content::Paths(paths), &Content::Point(point)) => {
                 Some(point_fact(a, paths.locate(point, Fill::NonZero), true))
             }
-            (&Body::Point(point), Body::Paths(paths)) => {
+            (&Content::Point(point), Content::Paths(paths)) => {
                 Some(point_fact(b, paths.locate(point, Fill::NonZero), false))
             }
             _ => None,

@@ -2,7 +2,7 @@
 //!
 //! A topological relation is the set of DE-9IM matrices for which it holds ([`MatrixSet`]), so
 //! logic on relations is logic on bits. A [`Predicate`] adds distances and boxes. Testing a pair
-//! of shapes strikes out matrices as facts are found, and stops once those left agree.
+//! of shapes rules out matrices as facts are found, and stops once those left agree.
 
 mod bits;
 mod compose;

@@ -11,7 +11,7 @@ use super::matrix::{Extent, Matrix};
 use crate::geometry::Dimension::{self, Area, Line, Point};
 use crate::geometry::locate::Fill;
 use crate::geometry::locate::Location::{self, Boundary, Exterior, Interior};
-use crate::geometry::shape::{Body, Paths};
+use crate::geometry::shape::{Content, Paths};
 use crate::geometry::{Shape, Space};
 use crate::{Error, Result};
 
@@ -44,7 +44,7 @@ pub fn relate(a: &Shape, b: &Shape) -> Result<Matrix> {
 
 #[inline]
 pub(super) fn is_mixed(shape: &Shape) -> bool {
-    matches!(&shape.body, Body::Paths(paths) if paths.mixed)
+    matches!(&shape.content, Content::Paths(paths) if paths.mixed)
 }
 
 pub(super) fn on_sphere() -> Error {
@@ -64,9 +64,9 @@ pub(super) fn on_collection() -> Error {
 /// The matrix of two shapes of which at least one is empty.
 pub(super) fn with_empty(a: &Shape, b: &Shape) -> Matrix {
     let extents = |shape: &Shape| -> [Extent; 2] {
-        let boundary = match &shape.body {
-            Body::Paths(paths) if paths.dimension == Area => Some(Line),
-            Body::Paths(paths) if !paths.ends().is_empty() => Some(Point),
+        let boundary = match &shape.content {
+            Content::Paths(paths) if paths.dimension == Area => Some(Line),
+            Content::Paths(paths) if !paths.ends().is_empty() => Some(Point),
             _ => None,
         };
         [shape.dimension(), boundary]

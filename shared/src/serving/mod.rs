@@ -23,7 +23,7 @@ mod tokens;
 
 pub use call::Call;
 pub use file::{decode_text, parse_toml, read_text, read_toml};
-pub use layer::{Admission, Seat};
+pub use layer::{Admission, Permit};
 pub use options::{Options, parse_arguments};
 pub use reload::Reloading;
 pub use remote::{Credentials, Remote};

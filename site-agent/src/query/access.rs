@@ -4,11 +4,11 @@ use geofed_shared::geometry::{Bbox, BoxRelation};
 use geofed_shared::join::{BoxGrid, merge_boxes};
 use geofed_shared::protocol::{Cell, Expr};
 
-use super::focus::Focus;
 use super::pull_back::pull_back;
+use super::window_filter::WindowFilter;
 use crate::evaluate::Scope;
 use crate::policy::View;
-use crate::source::{Access, LANES};
+use crate::source::{Access, WORKERS};
 
 /// One search of an index, in rows of a scan.
 const PROBE_COST: f64 = 20.0;
@@ -26,17 +26,21 @@ const MOST_WINDOWS: usize = 4096;
 /// Without an index, each window is tested against each row.
 const MOST_UNINDEXED_WINDOWS: usize = 16;
 
-/// A search that finds fewer rows is over before a second lane would have paid for its start.
+/// A search that finds fewer rows is over before a second worker would have paid for its start.
 const LEAST_CUT_ROWS: f64 = 8000.0;
 
-/// An access that finds at least the rows of the focus, and its cost as a share of a scan's.
+/// An access that finds at least the rows of the filter, and its cost as a share of a scan's.
 /// `shape_bytes` is the most that is read of each row's shape.
-pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Access, f64)> {
-    if focus.with_empty {
+pub(super) fn choose(
+    filter: &WindowFilter,
+    view: &View,
+    shape_bytes: f64,
+) -> Option<(Access, f64)> {
+    if filter.with_empty {
         return None;
     }
     let columns = [&view.definition.table.columns[..]];
-    let mut windows: Vec<_> = focus
+    let mut windows: Vec<_> = filter
         .windows
         .iter()
         .copied()
@@ -44,7 +48,7 @@ pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Ac
         .collect();
     windows.dedup();
     let (name, windows) = pull_back(
-        &focus.shape,
+        &filter.shape,
         merge_boxes(&windows, MOST_WINDOWS),
         Scope(&columns),
     )?;
@@ -102,8 +106,8 @@ pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Ac
         None if column.indexed => 0.5,
         None => 0.9,
     };
-    let stored = matches!(focus.shape, Expr::Column { .. });
-    let within = stored && matches!(focus.relation, BoxRelation::Within | BoxRelation::Equals);
+    let stored = matches!(filter.shape, Expr::Column { .. });
+    let within = stored && matches!(filter.relation, BoxRelation::Within | BoxRelation::Equals);
     // A few windows cost little even if the statistics are right, and save much if they are stale.
     (cost < 1.0 || boxes.len() <= 1).then(|| {
         (
@@ -118,7 +122,7 @@ pub(super) fn choose(focus: &Focus, view: &View, shape_bytes: f64) -> Option<(Ac
     })
 }
 
-/// The values of x that share the rows of the windows evenly among the lanes.
+/// The values of x that share the rows of the windows evenly among the workers.
 fn even_cuts(grid: &[Cell], windows: &[Bbox]) -> Vec<f32> {
     let index = BoxGrid::new(windows);
     let found = grid.iter().map(|cell| {
@@ -135,7 +139,7 @@ fn even_cuts(grid: &[Cell], windows: &[Bbox]) -> Vec<f32> {
     found.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     let (mut cuts, mut before) = (Vec::new(), 0.0);
     for (x, rows) in found {
-        if before >= total * (cuts.len() + 1) as f64 / *LANES as f64 && (x as f32).is_finite() {
+        if before >= total * (cuts.len() + 1) as f64 / *WORKERS as f64 && (x as f32).is_finite() {
             cuts.push(x as f32);
         }
         before += rows;

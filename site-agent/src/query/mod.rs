@@ -5,12 +5,12 @@
 //! refines and the link carries at the same time. [`plan`] checks a request and builds the stages.
 
 mod access;
-mod focus;
 mod join;
 mod output;
 mod plan;
 mod pull_back;
 mod scan;
+mod window_filter;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -39,7 +39,7 @@ pub(crate) struct Context {
     pub memory: Reservation,
     /// Stops the computing that is under way. The rest stops by being dropped.
     pub cancel: CancellationToken,
-    pub tally: Tally,
+    pub counters: Counters,
 }
 
 impl Context {
@@ -51,7 +51,7 @@ impl Context {
             mask: OidMask::default(),
             memory: Reservation::new(Budget::new("own reading", ByteSize::b(u64::MAX)), memory),
             cancel: CancellationToken::new(),
-            tally: Tally::default(),
+            counters: Counters::default(),
         }
     }
 
@@ -67,13 +67,13 @@ impl Context {
 }
 
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Counters {
     capped: AtomicBool,
     rows_read: AtomicU64,
     exact_tests: AtomicU64,
 }
 
-impl Tally {
+impl Counters {
     pub(crate) fn summary(&self) -> Summary {
         Summary {
             capped: self.capped.load(Relaxed),

@@ -7,8 +7,8 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use geofed_shared::protocol::{self, Column, Expr, Match, Output, Probes, Request, Selection};
 use geofed_shared::{Error, Result};
 
-use super::focus::Focus;
 use super::join::Join;
+use super::window_filter::WindowFilter;
 use super::{Context, Scan, output};
 use crate::evaluate::{Block, Rows, Scope, add_leaves, common_type};
 use crate::policy::{View, release};
@@ -28,7 +28,7 @@ pub(crate) struct Plan {
 
 enum First {
     Shipped(Rows),
-    Table(Scan, Option<Arc<Focus>>),
+    Table(Scan, Option<Arc<WindowFilter>>),
     /// The rows of a table that are nearest to a constant.
     Nearest(Join),
 }
@@ -138,11 +138,11 @@ impl Plan {
             Probes::Rows(batch) => First::Shipped(shipped_rows(&batch)),
             Probes::Table(selection) => {
                 let mut scan = scan(selection)?;
-                let focus = boxes
-                    .map(|boxes| Focus::of_probes(boxes, Scope(&columns)))
+                let filter = boxes
+                    .map(|boxes| WindowFilter::of_probes(boxes, Scope(&columns)))
                     .transpose()?;
                 match (
-                    &focus,
+                    &filter,
                     &output.aggregates,
                     &joins[..],
                     nearest_first(&output, Scope(&columns)),
@@ -154,7 +154,7 @@ impl Plan {
                         scan.stop_after(output::rows_needed(&output));
                         First::Table(scan, None)
                     }
-                    _ => First::Table(scan, focus.map(Arc::new)),
+                    _ => First::Table(scan, filter.map(Arc::new)),
                 }
             }
         };
@@ -177,7 +177,7 @@ impl Plan {
     pub(crate) fn run(self, context: &Arc<Context>) -> BoxStream<'static, Result<RecordBatch>> {
         let first = match self.first {
             First::Shipped(rows) => stream::iter([Ok(rows)]).boxed(),
-            First::Table(scan, focus) => Arc::new(scan).read(context, focus),
+            First::Table(scan, filter) => Arc::new(scan).read(context, filter),
             First::Nearest(join) => {
                 let probe = Block {
                     len: 1,

@@ -11,7 +11,7 @@ use geofed_shared::protocol::{Column, Expr, Oid};
 use geofed_shared::{Error, Result};
 use parking_lot::Mutex;
 
-use super::focus::Focus;
+use super::window_filter::WindowFilter;
 use super::{Context, Tuples, access, count};
 use crate::compute;
 use crate::evaluate::{Block, Rows, Scope, Shapes, add_leaves, keep};
@@ -41,7 +41,7 @@ pub(crate) struct Scan {
 struct Pass {
     scan: Arc<Scan>,
     context: Arc<Context>,
-    focus: Option<Arc<Focus>>,
+    filter: Option<Arc<WindowFilter>>,
     /// The conjuncts that the database does not apply exactly.
     residue: Vec<Expr>,
     wanted: Vec<Wanted>,
@@ -92,40 +92,46 @@ impl Scan {
         self.oids.is_some()
     }
 
-    /// The selection's rows, or at least those in the focus.
+    /// The selection's rows, or at least those in the filter.
     pub(super) fn read(
         self: &Arc<Self>,
         context: &Arc<Context>,
-        focus: Option<Arc<Focus>>,
+        filter: Option<Arc<WindowFilter>>,
     ) -> Tuples {
         let (scan, context) = (Arc::clone(self), Arc::clone(context));
-        let is_quick = focus.as_ref().is_none_or(|focus| focus.windows.len() <= 8);
-        let start = move || Ok(scan.start(&context, focus));
+        let is_quick = filter
+            .as_ref()
+            .is_none_or(|filter| filter.windows.len() <= 8);
+        let start = move || Ok(scan.start(&context, filter));
         match is_quick {
             true => future::ready(start()).try_flatten_stream().boxed(),
             false => compute::spawn(start).try_flatten_stream().boxed(),
         }
     }
 
-    fn start(self: &Arc<Self>, context: &Arc<Context>, focus: Option<Arc<Focus>>) -> Tuples {
+    fn start(
+        self: &Arc<Self>,
+        context: &Arc<Context>,
+        filter: Option<Arc<WindowFilter>>,
+    ) -> Tuples {
         let columns = [&self.view.definition.table.columns[..]];
         let windows = self
             .conjuncts
             .iter()
-            .filter_map(|conjunct| Focus::of_condition(conjunct, Scope(&columns)));
-        let foci: Vec<_> = focus.into_iter().chain(windows.map(Arc::new)).collect();
+            .filter_map(|conjunct| WindowFilter::of_condition(conjunct, Scope(&columns)));
+        let filters: Vec<_> = filter.into_iter().chain(windows.map(Arc::new)).collect();
         let access = match &self.oids {
             Some(oids) => Access::Oids(self.view.stored_oids(oids, &context.mask)),
             None => {
-                let accesses = foci
-                    .iter()
-                    .filter_map(|focus| access::choose(focus, &self.view, self.shape_bytes(focus)));
+                let accesses = filters.iter().filter_map(|filter| {
+                    access::choose(filter, &self.view, self.shape_bytes(filter))
+                });
                 accesses
                     .min_by(|a, b| a.1.total_cmp(&b.1))
                     .map_or(Access::All, |(access, _)| access)
             }
         };
-        self.read_by(context, access, foci.into_iter().next())
+        self.read_by(context, access, filters.into_iter().next())
     }
 
     /// The selection's rows among those that the access finds.
@@ -133,7 +139,7 @@ impl Scan {
         self: &Arc<Self>,
         context: &Arc<Context>,
         access: Access,
-        focus: Option<Arc<Focus>>,
+        filter: Option<Arc<WindowFilter>>,
     ) -> Tuples {
         let definition = &self.view.definition;
         let residue = self
@@ -145,13 +151,13 @@ impl Scan {
         residue
             .iter()
             .for_each(|conjunct| add_leaves(conjunct, 0, &mut wanted));
-        if let Some(focus) = focus.as_ref().filter(|focus| focus.binding) {
-            add_leaves(&self.box_source(focus), 0, &mut wanted);
+        if let Some(filter) = filter.as_ref().filter(|filter| filter.binding) {
+            add_leaves(&self.box_source(filter), 0, &mut wanted);
         }
         let pass = Arc::new(Pass {
             scan: Arc::clone(self),
             context: Arc::clone(context),
-            focus,
+            filter,
             residue,
             wanted,
             deferred: Mutex::default(),
@@ -174,31 +180,31 @@ impl Scan {
             .boxed()
     }
 
-    /// The stored shape column that a focus is on, if it is not on a computed shape.
-    fn column(&self, focus: &Focus) -> Option<&Column> {
-        let Expr::Column { name, .. } = &focus.shape else {
+    /// The stored shape column that a filter is on, if it is not on a computed shape.
+    fn column(&self, filter: &WindowFilter) -> Option<&Column> {
+        let Expr::Column { name, .. } = &filter.shape else {
             return None;
         };
         self.view.definition.table.column(name)
     }
 
     /// The most that a first read takes of each row's shape.
-    fn shape_bytes(&self, focus: &Focus) -> f64 {
-        match self.column(focus) {
+    fn shape_bytes(&self, filter: &WindowFilter) -> f64 {
+        match self.column(filter) {
             None => f64::INFINITY,
-            Some(_) if focus.binding && !self.wanted.iter().any(|wanted| matches!(wanted, Wanted::Column(name) if self.view.definition.shape(name).is_ok())) => 0.0,
+            Some(_) if filter.binding && !self.wanted.iter().any(|wanted| matches!(wanted, Wanted::Column(name) if self.view.definition.shape(name).is_ok())) => 0.0,
             Some(_) => LIGHT_BYTES.into(),
         }
     }
 
     /// What tells where a row lies: its stored box, unless only the shape can tell its SRID.
-    fn box_source(&self, focus: &Focus) -> Expr {
+    fn box_source(&self, filter: &WindowFilter) -> Expr {
         match self
-            .column(focus)
+            .column(filter)
             .and_then(|column| column.shape.as_ref()?.srid)
         {
-            Some(_) => Expr::Bbox(Box::new(focus.shape.clone())),
-            None => focus.shape.clone(),
+            Some(_) => Expr::Bbox(Box::new(filter.shape.clone())),
+            None => filter.shape.clone(),
         }
     }
 }
@@ -210,9 +216,9 @@ impl Pass {
         let can_return =
             self.scan.view.definition.relation.row_id.is_some() && !self.scan.is_by_oid();
         if let Some(column) = self
-            .focus
+            .filter
             .as_ref()
-            .and_then(|focus| self.scan.column(focus))
+            .and_then(|filter| self.scan.column(filter))
             .filter(|_| can_return)
             && column
                 .shape
@@ -248,7 +254,7 @@ impl Pass {
         let is_whole = self.residue.is_empty() && !self.scan.view.alters_values();
         if is_whole
             && wanted == self.wanted
-            && self.focus.as_ref().is_none_or(|focus| !focus.binding)
+            && self.filter.as_ref().is_none_or(|filter| !filter.binding)
         {
             return reading
                 .map_ok(move |batch| pass.block(&batch, &wanted).into())
@@ -260,7 +266,7 @@ impl Pass {
     }
 
     fn block(&self, batch: &RecordBatch, wanted: &[Wanted]) -> Block {
-        count(&self.context.tally.rows_read, batch.num_rows());
+        count(&self.context.counters.rows_read, batch.num_rows());
         Block {
             len: batch.num_rows(),
             columns: wanted
@@ -274,38 +280,38 @@ impl Pass {
     fn narrow(&self, mut block: Block) -> Result<Rows> {
         let mut passes = self.defer_heavy(&mut block)?;
         let mut by_shape = None;
-        if let Some(focus) = self.focus.as_ref().filter(|focus| focus.binding) {
-            match (self.scan.box_source(focus), self.scan.column(focus)) {
+        if let Some(filter) = self.filter.as_ref().filter(|filter| filter.binding) {
+            match (self.scan.box_source(filter), self.scan.column(filter)) {
                 (Expr::Bbox(_), Some(column)) => {
                     let boxes =
                         boxes_from_array(required(&block, &Wanted::Box(column.name.clone()))?)?;
                     for (passes, bbox) in passes.iter_mut().zip(boxes) {
-                        *passes = *passes && bbox.is_some_and(|bbox| focus.admits(&bbox));
+                        *passes = *passes && bbox.is_some_and(|bbox| filter.admits(&bbox));
                     }
                 }
-                _ => by_shape = Some(focus),
+                _ => by_shape = Some(filter),
             }
         }
         self.scan.view.blur(&mut block, &self.context.mask)?;
         let rows = keep(Rows::from(block).retain(|row| passes[row]), &self.residue)?;
-        let Some(focus) = by_shape else {
+        let Some(filter) = by_shape else {
             return Ok(rows);
         };
 
-        let shapes = Shapes::of(&focus.shape, &rows)?;
+        let shapes = Shapes::of(&filter.shape, &rows)?;
         let shapes = shapes.reader()?;
         let admitted = (0..rows.len()).map(|row| {
             shapes
                 .srid(row)?
-                .zip(focus.srid)
+                .zip(filter.srid)
                 .map_or(Ok(()), |(own, srid)| own.must_match(srid))?;
-            Ok(shapes.bbox(row)?.is_some_and(|bbox| focus.admits(&bbox)))
+            Ok(shapes.bbox(row)?.is_some_and(|bbox| filter.admits(&bbox)))
         });
         let admitted = admitted.collect::<Result<Vec<_>>>()?;
         Ok(rows.retain(|row| admitted[row]))
     }
 
-    /// Says which rows are whole, and notes those of the others that are in the focus.
+    /// Says which rows are whole, and notes those of the others that are in the filter.
     fn defer_heavy(&self, block: &mut Block) -> Result<Vec<bool>> {
         let light = block.columns.iter_mut().find_map(|(wanted, shapes)| {
             let Wanted::ShapeUpTo(name, _) = wanted.clone() else {
@@ -314,14 +320,14 @@ impl Pass {
             *wanted = Wanted::Column(name.clone());
             Some((name, Arc::clone(shapes)))
         });
-        let (Some((name, shapes)), Some(focus)) = (light, &self.focus) else {
+        let (Some((name, shapes)), Some(filter)) = (light, &self.filter) else {
             return Ok(vec![true; block.len]);
         };
         let boxes = boxes_from_array(required(block, &Wanted::Box(name))?)?;
         let oids = required(block, &Wanted::Oid)?.as_primitive::<UInt64Type>();
         let heavy = |row: usize| boxes[row].filter(|_| shapes.is_null(row));
         let needed =
-            (0..block.len).filter(|&row| heavy(row).is_some_and(|bbox| focus.admits(&bbox)));
+            (0..block.len).filter(|&row| heavy(row).is_some_and(|bbox| filter.admits(&bbox)));
         let needed: Vec<_> = needed.map(|row| Oid(oids.value(row))).collect();
         self.deferred.lock().extend(needed);
         Ok((0..block.len).map(|row| heavy(row).is_none()).collect())
@@ -337,17 +343,18 @@ impl Pass {
             });
         }
         let table = Arc::clone(&self.scan.view.definition);
-        let is_undeclared =
-            |focus: &Arc<Focus>| Scope(&[&table.table.columns]).srid(&focus.shape).is_none();
-        let focus = self
-            .focus
+        let is_undeclared = |filter: &Arc<WindowFilter>| {
+            Scope(&[&table.table.columns]).srid(&filter.shape).is_none()
+        };
+        let filter = self
+            .filter
             .clone()
-            .filter(|focus| !selects_by_srid && !self.scan.is_by_oid() && is_undeclared(focus));
-        let Some((srid, focus)) = focus.and_then(|focus| Some((focus.srid?, focus))) else {
+            .filter(|filter| !selects_by_srid && !self.scan.is_by_oid() && is_undeclared(filter));
+        let Some((srid, filter)) = filter.and_then(|filter| Some((filter.srid?, filter))) else {
             return stream::empty().boxed();
         };
         let mut wanted = Vec::new();
-        add_leaves(&focus.shape, 0, &mut wanted);
+        add_leaves(&filter.shape, 0, &mut wanted);
         let (conjuncts, pass) = (self.scan.conjuncts.clone(), Arc::clone(self));
         let read = Read {
             table,
@@ -359,7 +366,7 @@ impl Pass {
         let found = compute::map(self.context.snapshot.read(read), move |batch| {
             let rows = Rows::from(pass.block(&batch, &wanted));
             // These rows may be ones that the condition would have kept from the function.
-            let Ok(shapes) = Shapes::of(&focus.shape, &rows) else {
+            let Ok(shapes) = Shapes::of(&filter.shape, &rows) else {
                 return Ok(Vec::new());
             };
             (0..rows.len())

@@ -2,22 +2,22 @@
 //!
 //! The [`stream`] reads the coordinator's messages and gives each request a task. A task has the
 //! [`session`] work out its answer, and hands that to its [`reply`], which waits for credit. The
-//! [`ledger`] counts what leaves against the caps, and writes the audit line.
+//! [`usage`] counts what leaves against the caps, and writes the audit line.
 
 mod describe;
-mod ledger;
 mod reply;
 mod session;
 mod stream;
+mod usage;
 
 use geofed_shared::protocol::v1::site_service_server::SiteService;
 use geofed_shared::protocol::v1::{SessionRequest, SessionResponse};
-use geofed_shared::serving::{Call, Seat};
+use geofed_shared::serving::{Call, Permit};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-pub(crate) use ledger::Occupancy;
+pub(crate) use usage::Occupancy;
 
 use crate::Agent;
 
@@ -34,16 +34,16 @@ impl SiteService for Agent {
         &self,
         request: Request<Streaming<SessionRequest>>,
     ) -> Result<Response<Self::SessionStream>, Status> {
-        let (call, seat) = (
+        let (call, permit) = (
             Call::of(&request),
-            request.extensions().get::<Seat>().cloned(),
+            request.extensions().get::<Permit>().cloned(),
         );
         let (outbound, responses) = mpsc::channel(OUTBOUND_MESSAGES);
         let site = self.0.clone();
         tokio::spawn(async move {
             let outcome = stream::serve(site, call, request.into_inner(), &outbound).await;
             // The snapshot is gone by now, so a caller that has stopped reading holds nothing.
-            seat.inspect(Seat::leave);
+            permit.inspect(Permit::release);
             if let Err(error) = outcome {
                 outbound.send(Err(error.into())).await.ok();
             }

@@ -13,13 +13,13 @@ use prost::Message;
 use tokio_util::sync::CancellationToken;
 
 use super::describe::{abilities, describe};
-use super::ledger::Ledger;
 use super::reply::Reply;
+use super::usage::Usage;
 use crate::catalog::Visible;
 use crate::evaluate::array_bytes;
 use crate::memory::{Budget, Reservation};
 use crate::policy::{Caller, OidMask, Rule, View};
-use crate::query::{Context, Plan, Tally, selections};
+use crate::query::{Context, Counters, Plan, selections};
 use crate::source::{Catalog, Snapshot};
 use crate::{Site, compute};
 
@@ -36,7 +36,7 @@ pub(super) struct Session {
     snapshot: Arc<dyn Snapshot>,
     mask: OidMask,
     memory: Reservation,
-    pub ledger: Ledger,
+    pub usage: Usage,
 }
 
 impl Session {
@@ -66,7 +66,7 @@ impl Session {
                 Budget::new("limits.query_memory", site.limits.query_memory),
                 Arc::clone(&site.memory),
             ),
-            ledger: Ledger::new(caller.clone(), Arc::clone(&rule), &opening.query_id),
+            usage: Usage::new(caller.clone(), Arc::clone(&rule), &opening.query_id),
             site,
             opening,
             caller,
@@ -141,13 +141,13 @@ impl Session {
     }
 
     async fn query(&self, body: session_request::Body, reply: &Reply) -> Result<Summary> {
-        self.ledger.admit(&self.site.occupancy)?;
+        self.usage.admit(&self.site.occupancy)?;
         let bytes = body.encoded_len();
         let mut memory = self.memory.another(bytes)?;
         let request = by_size(bytes, move || Decoder::new(MAX_MESSAGE_BYTES).request(body)).await?;
         memory.resize(bytes.max(decoded_bytes(&request)))?;
         let views = self.views(&request).await?;
-        self.ledger
+        self.usage
             .note_tables(views.iter().map(|view| &view.table.name));
 
         let tables = views.clone();
@@ -160,7 +160,7 @@ impl Session {
             mask: self.mask.clone(),
             memory,
             cancel: CancellationToken::new(),
-            tally: Tally::default(),
+            counters: Counters::default(),
         });
         let _stop = context.cancel.clone().drop_guard();
 
@@ -181,12 +181,12 @@ impl Session {
             .map_err(|error| place(discreet(error, &views), &views))?
         {
             reply.wait_for_credit().await;
-            self.ledger
+            self.usage
                 .release(batch.rows.into(), batch.encoded_len() as u64)?;
             reply.rows(batch).await;
         }
 
-        let mut summary = context.tally.summary();
+        let mut summary = context.counters.summary();
         if views.iter().any(|view| view.hides_rows_or_shapes()) {
             summary = Summary {
                 capped: summary.capped,
@@ -194,7 +194,7 @@ impl Session {
             };
         }
         // The statements are the snapshot's, and may be those of another request.
-        if self.opening.report_statements && !self.ledger.has_read_hidden() {
+        if self.opening.report_statements && !self.usage.has_read_hidden() {
             summary.statements = self.snapshot.take_statements();
         }
         Ok(summary)
@@ -218,7 +218,7 @@ impl Session {
             None => select(&*self.site.catalog.fresh().await?)?,
         };
         if views.iter().any(View::hides_anything) {
-            self.ledger.note_hidden();
+            self.usage.note_hidden();
         }
         let with_statistics = |mut view: View| {
             view.statistics = self.site.sampler.latest(&view);

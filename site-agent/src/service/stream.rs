@@ -58,7 +58,7 @@ pub(super) async fn serve(
             () = tokio::time::sleep(time) => Err(too_late),
         };
         requests.tasks.shutdown().await;
-        outcome.inspect_err(|error| session.ledger.note_failure(error))
+        outcome.inspect_err(|error| session.usage.note_failure(error))
     };
     run.instrument(span).await
 }
@@ -125,7 +125,7 @@ impl Requests<'_> {
                 let task = async move {
                     let last = session.answer(body, &reply).await;
                     reply
-                        .end(last.inspect_err(|error| session.ledger.note_failure(error)))
+                        .end(last.inspect_err(|error| session.usage.note_failure(error)))
                         .await;
                     id
                 };

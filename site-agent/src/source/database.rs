@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use geofed_shared::{Error, ErrorKind, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::Gauge;
+use super::TableActivity;
 use super::relation::{Relation, Relations};
 use super::sql::{Dialect, Statement};
 
@@ -29,7 +29,7 @@ pub(crate) trait Connection: Send {
 
     fn relations(&mut self) -> Result<Relations>;
 
-    fn gauge(&mut self, relation: &Relation) -> Result<Gauge>;
+    fn activity(&mut self, relation: &Relation) -> Result<TableActivity>;
 
     /// Begins a read-only transaction that sees one moment. A failed query does not end it.
     fn begin(&mut self) -> Result<()>;

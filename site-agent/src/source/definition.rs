@@ -16,7 +16,7 @@ use super::relation::{
 };
 use super::sql::{BoxColumns, Dialect, IntegerKey, Operand};
 use super::{Catalog, TablesConfig};
-use crate::quadtree::{self, Quadtree};
+use crate::source::quadtree::{self, Quadtree};
 
 #[derive(Debug)]
 pub(crate) struct Definition {

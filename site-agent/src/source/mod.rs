@@ -1,12 +1,13 @@
 //! What differs between databases, behind two traits.
 //!
 //! A [`Source`] lists its tables and hands out snapshots. A [`Snapshot`] answers any number of
-//! [`Read`]s, all from one moment of the database. A database sees only attributes, boxes and keys:
+//! [`Read`]s, all from one state of the database. A database sees only attributes, boxes and keys:
 //! a read may return more rows than were asked for, never fewer, and the caller narrows them.
 //!
 //! Each kind of database has a folder that implements [`database::Database`]: it connects, reports
-//! [`relation`]s and spells SQL. The rest is shared. A read goes to a lane of its [`snapshot`],
-//! which writes one statement ([`sql`]), runs it, and turns the rows into Arrow ([`decode`]).
+//! [`relation`]s and spells SQL. The rest is shared. A read goes to a worker of its [`snapshot`],
+//! which writes one statement ([`sql`]), runs it, and turns the rows into Arrow ([`decode`]). A table
+//! without a spatial index can be searched through a [`quadtree`].
 
 mod config;
 pub(crate) mod database;
@@ -17,6 +18,7 @@ mod location;
 mod mysql;
 mod pool;
 mod postgres;
+pub(crate) mod quadtree;
 pub(crate) mod relation;
 mod relational;
 mod snapshot;
@@ -37,7 +39,7 @@ pub(crate) use config::TablesConfig;
 use database::Database;
 pub(crate) use decode::ShapeDecoder;
 pub(crate) use definition::Definition;
-pub(crate) use snapshot::LANES;
+pub(crate) use snapshot::WORKERS;
 #[cfg(any(test, fuzzing))]
 pub(crate) use sqlite::blob::unpack as unpack_blob;
 
@@ -73,7 +75,7 @@ pub(crate) trait Source: Send + Sync {
     async fn catalog(&self) -> Result<Catalog>;
 
     /// Tells, without reading the table, whether its statistics are worth taking again.
-    async fn gauge(&self, table: &Arc<Definition>) -> Result<Gauge>;
+    async fn activity(&self, table: &Arc<Definition>) -> Result<TableActivity>;
 
     /// Whether a read applies this conjunct exactly. If not, the read applies a weaker condition or
     /// none, and the caller must test it again.
@@ -119,7 +121,7 @@ impl Catalog {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Gauge {
+pub(crate) struct TableActivity {
     /// An estimate, if the database keeps one.
     pub rows: Option<f64>,
     /// Grows by about one for each row written, or by `rows` where only the fact of a change is
@@ -149,7 +151,7 @@ pub(crate) enum Access {
         column: String,
         boxes: Vec<Bbox>,
         within: bool,
-        /// Ascending values of x at which a long search may be cut into bands, one for each lane.
+        /// Ascending values of x at which a long search may be cut into bands, one for each worker.
         cuts: Vec<f32>,
     },
     /// Exactly these rows. The oids are sorted, distinct, and from this snapshot.

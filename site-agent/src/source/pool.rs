@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use super::database::{Connection, Database, Purpose};
 use super::sql::Dialect;
 
-/// Enough for one query's lanes. The connections of a burst are closed after `LINGER`.
+/// Enough for one query's workers. The connections of a burst are closed after `LINGER`.
 const ALWAYS_KEPT: usize = 4;
 const LINGER: Duration = Duration::from_secs(60);
 
@@ -78,7 +78,7 @@ impl Pool {
         self.state.lock().leased += 1;
         Ok(Lease {
             connection,
-            tally: Tally(Arc::clone(self)),
+            in_use: InUse(Arc::clone(self)),
         })
     }
 }
@@ -86,7 +86,7 @@ impl Pool {
 /// Dropping it closes the connection.
 pub(super) struct Lease {
     connection: Box<dyn Connection>,
-    tally: Tally,
+    in_use: InUse,
 }
 
 impl Lease {
@@ -96,7 +96,7 @@ impl Lease {
 
     /// The connection must be in no transaction.
     pub(super) fn give_back(self) {
-        let pool = &self.tally.0;
+        let pool = &self.in_use.0;
         let mut state = pool.state.lock();
         state.idle.push((self.connection, Instant::now()));
         let spare = state.idle.len().saturating_sub(ALWAYS_KEPT);
@@ -108,9 +108,9 @@ impl Lease {
     }
 }
 
-struct Tally(Arc<Pool>);
+struct InUse(Arc<Pool>);
 
-impl Drop for Tally {
+impl Drop for InUse {
     fn drop(&mut self) {
         self.0.state.lock().leased -= 1;
     }

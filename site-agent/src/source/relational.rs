@@ -9,9 +9,9 @@ use tokio::runtime::Handle;
 
 use super::database::{Connection, Database};
 use super::pool::Pool;
-use super::snapshot::Moment;
+use super::snapshot::Transaction;
 use super::sql::{self, Select};
-use super::{Catalog, Definition, Gauge, Snapshot, Source, TablesConfig, definition};
+use super::{Catalog, Definition, Snapshot, Source, TableActivity, TablesConfig, definition};
 
 pub(super) struct Relational {
     pool: Arc<Pool>,
@@ -65,9 +65,9 @@ impl Source for Relational {
         .await
     }
 
-    async fn gauge(&self, table: &Arc<Definition>) -> Result<Gauge> {
+    async fn activity(&self, table: &Arc<Definition>) -> Result<TableActivity> {
         let table = Arc::clone(table);
-        self.with_connection(move |connection| connection.gauge(&table.relation))
+        self.with_connection(move |connection| connection.activity(&table.relation))
             .await
     }
 
@@ -78,6 +78,9 @@ impl Source for Relational {
     }
 
     fn snapshot(&self) -> Arc<dyn Snapshot> {
-        Arc::new(Moment::new(Arc::clone(&self.pool), self.runtime.clone()))
+        Arc::new(Transaction::new(
+            Arc::clone(&self.pool),
+            self.runtime.clone(),
+        ))
     }
 }

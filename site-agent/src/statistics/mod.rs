@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, watch};
 
 use crate::memory::Budget;
 use crate::policy::View;
-use crate::source::{Gauge, Source};
+use crate::source::{Source, TableActivity};
 
 /// The least time between two reviews of a table.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(10);
@@ -61,7 +61,7 @@ struct Entry {
 #[derive(Clone)]
 struct Summary {
     statistics: Arc<Statistics>,
-    gauge: Gauge,
+    activity: TableActivity,
     taken: Instant,
 }
 
@@ -164,25 +164,25 @@ impl Sampler {
 
     /// `None` if the last summary will do.
     async fn summarise(&self, view: View, last: Option<&Summary>) -> Result<Option<Summary>> {
-        let gauge = self.source.gauge(&view.definition).await?;
-        if last.is_some_and(|last| !last.is_stale(gauge)) {
+        let activity = self.source.activity(&view.definition).await?;
+        if last.is_some_and(|last| !last.is_stale(activity)) {
             return Ok(None);
         }
-        let statistics = sample::summarise(view, gauge, &self.source, &self.memory).await?;
+        let statistics = sample::summarise(view, activity, &self.source, &self.memory).await?;
         Ok(Some(Summary {
             statistics: Arc::new(statistics),
-            gauge,
+            activity,
             taken: Instant::now(),
         }))
     }
 }
 
 impl Summary {
-    fn is_stale(&self, now: Gauge) -> bool {
-        let written = now.changes.abs_diff(self.gauge.changes) as f64;
+    fn is_stale(&self, now: TableActivity) -> bool {
+        let written = now.changes.abs_diff(self.activity.changes) as f64;
         let grown = now
             .rows
-            .zip(self.gauge.rows)
+            .zip(self.activity.rows)
             .map_or(0.0, |(now, then)| (now - then).abs());
         written.max(grown) > self.statistics.rows * STALE_SHARE || self.taken.elapsed() > OLDEST
     }

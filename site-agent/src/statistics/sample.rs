@@ -16,7 +16,7 @@ use crate::evaluate::{Rows, add_leaves, evaluate};
 use crate::memory::Budget;
 use crate::policy::View;
 use crate::query::{Context, Scan};
-use crate::source::{Access, Gauge, Source};
+use crate::source::{Access, Source, TableActivity};
 
 /// Enough that a window with a thousandth of the rows is estimated to within about 15%.
 const SAMPLE_ROWS: usize = 50_000;
@@ -31,7 +31,7 @@ const SEARCHED_BYTES: f64 = 256e6;
 
 pub(super) async fn summarise(
     view: View,
-    gauge: Gauge,
+    activity: TableActivity,
     source: &Arc<dyn Source>,
     memory: &Arc<Budget>,
 ) -> Result<Statistics> {
@@ -39,7 +39,7 @@ pub(super) async fn summarise(
         view: Arc::new(view),
         context: Arc::new(Context::alone(Arc::clone(source), Arc::clone(memory))),
     };
-    let (parts, rows) = table.sample(gauge).await?;
+    let (parts, rows) = table.sample(activity).await?;
     if parts.is_empty() {
         return Ok(Statistics {
             rows,
@@ -110,8 +110,8 @@ impl Table {
     }
 
     /// An even sample, and about how many rows it was drawn from.
-    async fn sample(&self, gauge: Gauge) -> Result<(Vec<Rows>, f64)> {
-        let chance = gauge
+    async fn sample(&self, activity: TableActivity) -> Result<(Vec<Rows>, f64)> {
+        let chance = activity
             .rows
             .map_or(1.0, |rows| (SAMPLE_ROWS as f64 / rows.max(1.0)).min(1.0));
         let mut batches = self.read(&self.view.table.columns, chance)?;
@@ -121,7 +121,7 @@ impl Table {
         while let Some(rows) = batches.try_next().await? {
             seen += rows.len();
             parts.push(thin(rows, kept)?);
-            // The gauge may be far off.
+            // The activity may be far off.
             if parts.iter().map(Rows::len).sum::<usize>() > 2 * SAMPLE_ROWS
                 || parts.iter().map(Rows::bytes).sum::<usize>() > SAMPLE_BYTES
             {

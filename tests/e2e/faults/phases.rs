@@ -53,7 +53,7 @@ async fn at_each_phase(fault: Fault, site: &str) {
         .chain([0, frames.len() / 2, frames.len() - 1])
         .collect();
 
-    let (mut struck, mut failed) = (0, 0);
+    let (mut interrupted, mut failed) = (0, 0);
     for phase in phases {
         let before = expected.clone();
         relay.count(Some(phase));
@@ -62,7 +62,7 @@ async fn at_each_phase(fault: Fault, site: &str) {
             // Frames can merge, so this run may have fewer than the rehearsal.
             outcome = &mut query => outcome,
             () = relay.halted() => {
-                struck += 1;
+                interrupted += 1;
                 match fault {
                     Fault::Kill => agent.kill(),
                     Fault::CutDatabase => {
@@ -105,7 +105,7 @@ async fn at_each_phase(fault: Fault, site: &str) {
             "wrong after frame {phase}"
         );
     }
-    assert!(struck >= 2, "{frames:?}");
+    assert!(interrupted >= 2, "{frames:?}");
     match fault {
         Fault::Kill | Fault::Stall => assert!(failed > 0, "the fault was never felt"),
         Fault::Rewrite => assert_eq!(failed, 0),

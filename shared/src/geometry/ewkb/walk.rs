@@ -163,7 +163,7 @@ pub(crate) fn walk<'a>(
 ) -> Result<Header> {
     let mut input = Input(bytes);
     let header = input.header()?;
-    input.body(header, 0, &mut visit)?;
+    input.content(header, 0, &mut visit)?;
     if input.0.is_empty() {
         Ok(header)
     } else {
@@ -275,7 +275,7 @@ impl<'a> Input<'a> {
         }))
     }
 
-    fn body(
+    fn content(
         &mut self,
         header: Header,
         depth: usize,
@@ -313,7 +313,7 @@ impl<'a> Input<'a> {
             {
                 return Err(damaged("a member does not fit the type of its collection"));
             }
-            self.body(member, depth + 1, visit)?;
+            self.content(member, depth + 1, visit)?;
         }
         visit(Event::End)
     }

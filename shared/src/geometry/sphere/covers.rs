@@ -7,13 +7,13 @@ use super::arcs::{Arcs, Ball};
 use super::vector::{Arc, Vector};
 use super::{TOLERANCE, is_within};
 use crate::geometry::Shape;
-use crate::geometry::shape::Body;
+use crate::geometry::shape::Content;
 
 /// How far beside an edge the ground is sampled: clear of the tolerance, under a millimetre.
 const ASIDE: f64 = 16.0 * TOLERANCE;
 
 pub(crate) fn covers(outer: &Shape, inner: &Shape) -> bool {
-    if let Body::Point(_) = inner.body {
+    if let Content::Point(_) = inner.content {
         return is_within(outer, inner, 0.0);
     }
     let (Some(outer), Some(inner)) = (outer.paths(), inner.paths()) else {

@@ -19,7 +19,7 @@ pub(crate) use covers::covers;
 pub(crate) use vector::Vector;
 
 use super::Shape;
-use super::shape::Body;
+use super::shape::Content;
 
 /// The mean radius of the spheroid, in metres.
 const RADIUS: f64 = 6_371_008.771_415_059;
@@ -62,7 +62,7 @@ impl Surface {
 }
 
 pub(crate) fn distance(a: &Shape, b: &Shape, surface: Surface) -> Option<f64> {
-    if let (Body::Point(a), Body::Point(b)) = (&a.body, &b.body) {
+    if let (Content::Point(a), Content::Point(b)) = (&a.content, &b.content) {
         return Some(surface.metres(*a, *b));
     }
     let [a, b] = nearest(a, b, f64::INFINITY, TOLERANCE)?;
@@ -89,7 +89,7 @@ pub(crate) fn is_within(a: &Shape, b: &Shape, limit: f64) -> bool {
 
 /// The nearest points, if their chord is within `limit`. Any pair within `enough` will do.
 fn nearest(a: &Shape, b: &Shape, limit: f64, enough: f64) -> Option<[Vector; 2]> {
-    if let (Body::Point(a), Body::Point(b)) = (&a.body, &b.body) {
+    if let (Content::Point(a), Content::Point(b)) = (&a.content, &b.content) {
         let [a, b] = [*a, *b].map(Vector::from_degrees);
         return (a.chord(b) <= limit).then_some([a, b]);
     }

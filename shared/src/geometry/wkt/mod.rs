@@ -53,10 +53,10 @@ impl Writer {
                 (Dialect::Extended, false, true) => "M",
                 _ => "",
             });
-        self.body(part);
+        self.content(part);
     }
 
-    fn body(&mut self, part: &Part) {
+    fn content(&mut self, part: &Part) {
         match part {
             Part::Point(vertex) => self.list(vertex.as_slice(), Self::vertex),
             Part::Line(vertices) => self.list(vertices, Self::vertex),
@@ -64,7 +64,7 @@ impl Writer {
             Part::Many(Kind::Collection, members) => self.list(members, Self::tagged),
             Part::Many(_, members) => self.list(members, |this, member| match member {
                 Part::Point(Some(point)) if this.dialect == Dialect::Extended => this.vertex(point),
-                other => this.body(other),
+                other => this.content(other),
             }),
         }
     }

@@ -109,10 +109,10 @@ impl Parser<'_> {
         if axes != Axes::XY && *self.axes.get_or_insert(axes) != axes {
             return Err(self.expected("the same dimensions throughout"));
         }
-        self.body(kind, depth)
+        self.content(kind, depth)
     }
 
-    fn body(&mut self, kind: Kind, depth: usize) -> Result<Part> {
+    fn content(&mut self, kind: Kind, depth: usize) -> Result<Part> {
         if self.eat("EMPTY") {
             return Ok(Part::empty(kind));
         }
@@ -136,7 +136,7 @@ impl Parser<'_> {
         let bare = !self.rest.trim_start().starts_with(['(', 'E', 'e']);
         match of.member() {
             Some(Kind::Point) if bare => Ok(Part::Point(Some(self.vertex()?))),
-            Some(kind) => self.body(kind, depth),
+            Some(kind) => self.content(kind, depth),
             None => self.tagged(depth),
         }
     }

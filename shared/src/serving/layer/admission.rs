@@ -35,13 +35,13 @@ pub struct Admission {
 }
 
 /// An admitted query's place, among its request's extensions. It is given up when the response
-/// ends, or sooner by [`Seat::leave`].
+/// ends, or sooner by [`Permit::release`].
 #[derive(Clone)]
-pub struct Seat(Arc<Mutex<Option<Counted>>>);
+pub struct Permit(Arc<Mutex<Option<Counted>>>);
 
-impl Seat {
+impl Permit {
     /// For a query that has ended while its client is not reading.
-    pub fn leave(&self) {
+    pub fn release(&self) {
         self.0.lock().take();
     }
 }
@@ -70,7 +70,7 @@ impl Drop for Counted {
 
 struct Gate {
     limits: Admission,
-    seats: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     queue: Arc<Semaphore>,
 }
 
@@ -82,17 +82,17 @@ impl Gate {
             |permits: usize| Arc::new(Semaphore::new(permits.min(Semaphore::MAX_PERMITS)));
         Self {
             limits,
-            seats: semaphore(limits.concurrent),
+            permits: semaphore(limits.concurrent),
             queue: semaphore(limits.queued),
         }
     }
 
-    async fn admit(&self, deadline: Option<Instant>) -> Result<Seat> {
-        let permit = match self.seats.clone().try_acquire_owned() {
+    async fn admit(&self, deadline: Option<Instant>) -> Result<Permit> {
+        let permit = match self.permits.clone().try_acquire_owned() {
             Ok(permit) => permit,
             Err(_) => self.wait(deadline).await?,
         };
-        Ok(Seat(Arc::new(Mutex::new(Some(Counted::new(
+        Ok(Permit(Arc::new(Mutex::new(Some(Counted::new(
             permit, &RUNNING,
         ))))))
     }
@@ -113,8 +113,11 @@ impl Gate {
         let left = deadline.map_or(Duration::MAX, |at| {
             at.saturating_duration_since(Instant::now())
         });
-        match tokio::time::timeout(left.min(queue_timeout), self.seats.clone().acquire_owned())
-            .await
+        match tokio::time::timeout(
+            left.min(queue_timeout),
+            self.permits.clone().acquire_owned(),
+        )
+        .await
         {
             Ok(permit) => permit.map_err(Error::internal),
             Err(_) if left < queue_timeout => Err(Error::new(
@@ -143,15 +146,15 @@ impl Layer<Stack> for Admission {
                     .extensions()
                     .get::<Call>()
                     .and_then(|call| call.deadline);
-                let seat = match gate.admit(deadline).await {
-                    Ok(seat) => seat,
+                let permit = match gate.admit(deadline).await {
+                    Ok(permit) => permit,
                     Err(error) => return Ok(refusal(error)),
                 };
-                request.extensions_mut().insert(seat.clone());
+                request.extensions_mut().insert(permit.clone());
                 let response = inner.oneshot(request).await?;
                 Ok(response.map(|body| {
                     Body::new(body.map_frame(move |frame| {
-                        let _held_until_the_body_ends = &seat;
+                        let _held_until_the_body_ends = &permit;
                         frame
                     }))
                 }))
@@ -187,7 +190,7 @@ mod tests {
             gate.admit(None).await.err().unwrap().kind,
             ErrorKind::LimitExceeded
         );
-        first.leave();
+        first.release();
         assert!(second.await.is_ok());
     }
 

@@ -12,7 +12,7 @@ use tower::ServiceBuilder;
 use tower::util::BoxCloneService;
 
 use crate::Error;
-pub use admission::{Admission, Seat};
+pub use admission::{Admission, Permit};
 pub(super) use authentication::Authentication;
 
 type Request = http::Request<Body>;

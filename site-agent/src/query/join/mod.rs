@@ -103,7 +103,7 @@ impl Join {
                 probe, predicate, ..
             } => {
                 let matcher = shapes::ByShape::new(&self, probe, predicate, &left, &context)?;
-                let right = self.scan.read(&context, Some(matcher.focus()));
+                let right = self.scan.read(&context, Some(matcher.filter()));
                 Ok(self.pair_up(matcher, left, right))
             }
             Match::Keys { probe, .. } => {

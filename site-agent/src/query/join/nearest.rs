@@ -1,7 +1,7 @@
 //! The k nearest rows of each tuple, exactly.
 //!
 //! Any k rows that pass the conditions bound the distance of the nearest k. So a first read looks
-//! for some rows near each probe, and a second reads all that lie within the bounds. A probe for
+//! for some rows near each probe, and a second reads all that lie within the bounds. A search for
 //! which no k rows turn up is answered by a scan.
 
 use std::sync::Arc;
@@ -18,8 +18,8 @@ use super::Join;
 use super::shapes::locate;
 use crate::compute;
 use crate::evaluate::{Rows, Scope, Shapes, passing};
-use crate::query::focus::Focus;
 use crate::query::pull_back::pull_back;
+use crate::query::window_filter::WindowFilter;
 use crate::query::{Context, Tuples, count};
 use crate::source::Access;
 
@@ -47,8 +47,8 @@ struct Search {
     exact: bool,
 }
 
-/// One tuple's search.
-struct Seeker {
+/// The nearest rows that are known for one tuple.
+struct Neighbours {
     tuple: u32,
     /// No neighbour is further.
     bound: f64,
@@ -97,32 +97,32 @@ pub(super) fn run(
 impl Search {
     async fn answer(self: Arc<Self>) -> Result<Vec<Rows>> {
         let tuples = (0..self.left.len() as u32).filter(|_| self.k > 0);
-        let seekers = tuples.map(|tuple| Seeker {
+        let probes = tuples.map(|tuple| Neighbours {
             tuple,
             bound: f64::INFINITY,
             best: Vec::new(),
         });
         let (nowhere, mut open): (Vec<_>, Vec<_>) =
-            seekers.partition(|seeker| self.bbox(seeker).is_empty());
+            probes.partition(|probe| self.bbox(probe).is_empty());
         let mut bounded = Vec::new();
         for round in 0..ROUNDS {
             let Some(rows) = self.rows_near(&open, WIDENING.pow(round)) else {
                 break;
             };
             (open, _) = self.pass(open, rows).await?;
-            bounded.extend(open.extract_if(.., |seeker| seeker.bound.is_finite()));
+            bounded.extend(open.extract_if(.., |probe| probe.bound.is_finite()));
         }
         let mut parts = Vec::new();
-        for (mut seekers, by_bound) in [(bounded, true), (open, false), (nowhere, false)] {
-            if !seekers.is_empty() {
-                seekers.iter_mut().for_each(|seeker| seeker.best.clear());
-                let focus = by_bound.then(|| self.focus(&seekers, |seeker| seeker.bound));
-                let (seekers, kept) = self
-                    .pass(seekers, self.join.scan.read(&self.context, focus))
+        for (mut probes, by_bound) in [(bounded, true), (open, false), (nowhere, false)] {
+            if !probes.is_empty() {
+                probes.iter_mut().for_each(|probe| probe.best.clear());
+                let filter = by_bound.then(|| self.filter(&probes, |probe| probe.bound));
+                let (probes, kept) = self
+                    .pass(probes, self.join.scan.read(&self.context, filter))
                     .await?;
-                let pairs = seekers
+                let pairs = probes
                     .iter()
-                    .flat_map(|seeker| seeker.best.iter().map(|best| (seeker.tuple, best.1)));
+                    .flat_map(|probe| probe.best.iter().map(|best| (probe.tuple, best.1)));
                 let (tuples, rows) = pairs.unzip();
                 parts.extend(kept.map(|kept| self.left.pick(tuples).beside(kept.pick(rows))));
             }
@@ -130,13 +130,13 @@ impl Search {
         Ok(parts)
     }
 
-    fn bbox(&self, seeker: &Seeker) -> &Bbox {
-        &self.boxes[seeker.tuple as usize]
+    fn bbox(&self, probe: &Neighbours) -> &Bbox {
+        &self.boxes[probe.tuple as usize]
     }
 
-    fn window(&self, seeker: &Seeker, distance: f64) -> Bbox {
+    fn window(&self, probe: &Neighbours, distance: f64) -> Bbox {
         let space = self.probes.space();
-        self.bbox(seeker).reach(
+        self.bbox(probe).reach(
             if space == Space::Sphere {
                 distance * SURFACE_SLACK
             } else {
@@ -146,12 +146,16 @@ impl Search {
         )
     }
 
-    fn focus(&self, seekers: &[Seeker], distance: impl Fn(&Seeker) -> f64) -> Arc<Focus> {
-        let windows = seekers
+    fn filter(
+        &self,
+        probes: &[Neighbours],
+        distance: impl Fn(&Neighbours) -> f64,
+    ) -> Arc<WindowFilter> {
+        let windows = probes
             .iter()
-            .map(|seeker| self.window(seeker, distance(seeker)))
+            .map(|probe| self.window(probe, distance(probe)))
             .collect();
-        Arc::new(Focus::new(
+        Arc::new(WindowFilter::new(
             self.join.target.clone(),
             windows,
             BoxRelation::Intersects,
@@ -160,7 +164,7 @@ impl Search {
     }
 
     /// Some rows near each probe, if there are probes and an index to find them by.
-    fn rows_near(&self, seekers: &[Seeker], effort: u32) -> Option<Tuples> {
+    fn rows_near(&self, probes: &[Neighbours], effort: u32) -> Option<Tuples> {
         let scan = &self.join.scan;
         let table = &scan.view.definition;
         let (column, _) = pull_back(
@@ -168,7 +172,7 @@ impl Search {
             Vec::new(),
             Scope(&[&table.table.columns]),
         )?;
-        if seekers.is_empty() || scan.is_by_oid() || !table.table.column(column)?.indexed {
+        if probes.is_empty() || scan.is_by_oid() || !table.table.column(column)?.indexed {
             return None;
         }
         // The probes are in the column's own coordinates, unless it is transformed.
@@ -177,9 +181,9 @@ impl Search {
             is_moved |= matches!(expr, Expr::Function(name, _) if name == "st_transform")
         });
         if !is_moved && table.finds_near(column) {
-            let points = seekers
+            let points = probes
                 .iter()
-                .map(|seeker| self.bbox(seeker).center())
+                .map(|probe| self.bbox(probe).center())
                 .collect();
             let access = Access::Near {
                 column: column.into(),
@@ -188,8 +192,8 @@ impl Search {
             };
             return Some(scan.read_by(&self.context, access, None));
         }
-        let distance = |seeker: &Seeker| {
-            let (x, y) = self.bbox(seeker).center();
+        let distance = |probe: &Neighbours| {
+            let (x, y) = self.bbox(probe).center();
             let first = if self.probes.space() == Space::Sphere {
                 FIRST_METRES
             } else {
@@ -197,42 +201,42 @@ impl Search {
             };
             first * f64::from(effort)
         };
-        Some(scan.read(&self.context, Some(self.focus(seekers, distance))))
+        Some(scan.read(&self.context, Some(self.filter(probes, distance))))
     }
 
-    /// Finds each seeker's nearest among these rows, and keeps the rows that some seeker names.
+    /// Finds each probe's nearest among these rows, and keeps the rows that some probe names.
     async fn pass(
         self: &Arc<Self>,
-        mut seekers: Vec<Seeker>,
+        mut probes: Vec<Neighbours>,
         mut batches: Tuples,
-    ) -> Result<(Vec<Seeker>, Option<Rows>)> {
-        seekers.iter_mut().for_each(|seeker| seeker.best.clear());
+    ) -> Result<(Vec<Neighbours>, Option<Rows>)> {
+        probes.iter_mut().for_each(|probe| probe.best.clear());
         let (mut kept, mut held) = (None::<Rows>, self.context.memory.another(0)?);
         while let Some(rows) = batches.try_next().await? {
             let search = Arc::clone(self);
             let step = compute::spawn(move || {
                 search
-                    .visit(&mut seekers, kept, &rows)
-                    .map(|kept| (seekers, Some(kept)))
+                    .visit(&mut probes, kept, &rows)
+                    .map(|kept| (probes, Some(kept)))
             });
-            (seekers, kept) = step.await?;
-            let entries: usize = seekers
+            (probes, kept) = step.await?;
+            let entries: usize = probes
                 .iter()
-                .map(|seeker| size_of_val(&seeker.best[..]))
+                .map(|probe| size_of_val(&probe.best[..]))
                 .sum();
             held.resize(entries + kept.as_ref().map_or(0, Rows::bytes))?;
             if !self.join.ties
-                && seekers
+                && probes
                     .iter()
-                    .all(|seeker| self.bbox(seeker).is_empty() && seeker.best.len() == self.k)
+                    .all(|probe| self.bbox(probe).is_empty() && probe.best.len() == self.k)
             {
                 break;
             }
         }
-        Ok((seekers, kept))
+        Ok((probes, kept))
     }
 
-    fn visit(&self, seekers: &mut [Seeker], kept: Option<Rows>, rows: &Rows) -> Result<Rows> {
+    fn visit(&self, probes: &mut [Neighbours], kept: Option<Rows>, rows: &Rows) -> Result<Rows> {
         let shapes = Shapes::of(&self.join.target, rows)?;
         let reader = shapes.reader()?;
         let boxes = (0..rows.len()).map(|row| Ok(reader.bbox(row)?.unwrap_or(Bbox::EMPTY)));
@@ -243,59 +247,59 @@ impl Search {
         );
         let mut held = self.context.memory.another(0)?;
         held.resize(
-            seekers
+            probes
                 .len()
                 .saturating_mul(self.k.min(rows.len()) * size_of::<(f64, u32)>()),
         )?;
-        seekers
+        probes
             .par_iter_mut()
             .with_min_len(8)
-            .try_for_each(|seeker| {
-                let found = self.nearest_in(&batch, seeker)?;
-                seeker.best.extend(
+            .try_for_each(|probe| {
+                let found = self.nearest_in(&batch, probe)?;
+                probe.best.extend(
                     found
                         .into_iter()
                         .map(|(distance, row)| (distance, row + offset as u32)),
                 );
-                seeker.best.sort_by(|a, b| a.0.total_cmp(&b.0));
-                seeker.bound = seeker
+                probe.best.sort_by(|a, b| a.0.total_cmp(&b.0));
+                probe.bound = probe
                     .best
                     .get(self.k - 1)
-                    .map_or(seeker.bound, |last| last.0.min(seeker.bound));
+                    .map_or(probe.bound, |last| last.0.min(probe.bound));
                 let tied = if self.join.ties {
-                    seeker.best.partition_point(|best| best.0 <= seeker.bound)
+                    probe.best.partition_point(|best| best.0 <= probe.bound)
                 } else {
                     0
                 };
-                seeker.best.truncate(self.k.max(tied));
-                seeker.best.shrink_to_fit();
+                probe.best.truncate(self.k.max(tied));
+                probe.best.shrink_to_fit();
                 Result::<_>::Ok(())
             })?;
 
-        let mut named: Vec<_> = seekers
+        let mut named: Vec<_> = probes
             .iter()
-            .flat_map(|seeker| &seeker.best)
+            .flat_map(|probe| &probe.best)
             .map(|best| best.1)
             .collect();
         named.sort_unstable();
         named.dedup();
-        for best in seekers.iter_mut().flat_map(|seeker| &mut seeker.best) {
+        for best in probes.iter_mut().flat_map(|probe| &mut probe.best) {
             best.1 = named.partition_point(|&row| row < best.1) as u32;
         }
         let parts: Vec<_> = kept.into_iter().chain([rows.clone()]).collect();
         Rows::concat(&parts)?.pick(named).compact()
     }
 
-    /// Rows of the batch among which are all that can be the seeker's neighbours.
-    fn nearest_in(&self, batch: &Batch, seeker: &Seeker) -> Result<Vec<(f64, u32)>> {
+    /// Rows of the batch among which are all that can be the probe's neighbours.
+    fn nearest_in(&self, batch: &Batch, probe: &Neighbours) -> Result<Vec<(f64, u32)>> {
         self.context.must_go_on()?;
-        let (mut bound, mut tried) = (seeker.bound, 0);
-        let (x, y) = self.bbox(seeker).center();
-        while bound.is_infinite() && tried < batch.rows.len() && !self.bbox(seeker).is_empty() {
+        let (mut bound, mut tried) = (probe.bound, 0);
+        let (x, y) = self.bbox(probe).center();
+        while bound.is_infinite() && tried < batch.rows.len() && !self.bbox(probe).is_empty() {
             tried = self.k.max(tried * WIDENING as usize);
             let mut found = self.measure(
                 batch,
-                seeker,
+                probe,
                 batch
                     .tree
                     .nearest(x, y)
@@ -314,30 +318,30 @@ impl Search {
         match bound.is_finite() {
             true => batch
                 .tree
-                .search(&self.window(seeker, bound), |row| rows.push(row)),
+                .search(&self.window(probe, bound), |row| rows.push(row)),
             false => rows.extend(0..batch.rows.len() as u32),
         }
-        self.measure(batch, seeker, rows)
+        self.measure(batch, probe, rows)
     }
 
     /// Those of the rows that pass the join's condition, with their distances.
     fn measure(
         &self,
         batch: &Batch,
-        seeker: &Seeker,
+        probe: &Neighbours,
         mut rows: Vec<u32>,
     ) -> Result<Vec<(f64, u32)>> {
         if !self.join.conjuncts.is_empty() && !rows.is_empty() {
             let pairs = self
                 .left
-                .pick(vec![seeker.tuple; rows.len()])
+                .pick(vec![probe.tuple; rows.len()])
                 .beside(batch.rows.pick(rows.clone()));
             let mut passes = passing(&pairs, &self.join.conjuncts)?.into_iter();
             rows.retain(|_| passes.next() == Some(true));
         }
-        count(&self.context.tally.exact_tests, rows.len());
+        count(&self.context.counters.exact_tests, rows.len());
         let (probe, shapes) = (
-            self.probes.reader()?.get(seeker.tuple as usize)?,
+            self.probes.reader()?.get(probe.tuple as usize)?,
             batch.shapes.reader()?,
         );
         let measure = |row: u32| {

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 
 use super::{Join, MOST_PAIRS, Matcher, Pair};
 use crate::evaluate::{Rows, Scope, Shapes};
-use crate::query::focus::{Focus, may_hold_with_empty};
+use crate::query::window_filter::{WindowFilter, may_hold_with_empty};
 use crate::query::{Context, count};
 
 /// A core takes pairs until their rows' shapes have this many bytes, and this many for each pair.
@@ -24,7 +24,7 @@ pub(super) struct ByShape {
     full_matrix: bool,
     probes: Shapes,
     /// A window for each tuple.
-    focus: Arc<Focus>,
+    filter: Arc<WindowFilter>,
     /// The tuples that are tested against every row, and those that are against every empty row.
     empty: Vec<u32>,
     for_empty: Vec<u32>,
@@ -58,7 +58,7 @@ impl ByShape {
         left: &Rows,
         context: &Arc<Context>,
     ) -> Result<Self> {
-        let filter = predicate.box_filter().ok_or_else(|| {
+        let box_filter = predicate.box_filter().ok_or_else(|| {
             Error::invalid(format_args!(
                 "{predicate} can hold for shapes far apart, so no join can search by it"
             ))
@@ -67,16 +67,16 @@ impl ByShape {
         let (boxes, srid) = locate(join, &probes, left.len())?;
         let windows = boxes
             .iter()
-            .map(|bbox| bbox.map_or(Bbox::EMPTY, |bbox| filter.window(&bbox, probes.space())));
-        let mut focus = Focus::new(
+            .map(|bbox| bbox.map_or(Bbox::EMPTY, |bbox| box_filter.window(&bbox, probes.space())));
+        let mut filter = WindowFilter::new(
             join.target.clone(),
             windows.collect(),
-            filter.relation.converse(),
+            box_filter.relation.converse(),
             srid,
         );
 
         let (mut empty, mut for_empty) = (Vec::new(), Vec::new());
-        if filter.admits_empty {
+        if box_filter.admits_empty {
             let those = |is_empty| {
                 (0..)
                     .zip(&boxes)
@@ -86,7 +86,7 @@ impl ByShape {
             if may_hold_with_empty(predicate, probes.space()) {
                 for_empty.extend(those(false).map(|(tuple, _)| tuple));
             }
-            focus.with_empty = !(empty.is_empty() && for_empty.is_empty());
+            filter.with_empty = !(empty.is_empty() && for_empty.is_empty());
         }
         let (context, predicate) = (Arc::clone(context), predicate.clone());
         Ok(Self {
@@ -94,14 +94,14 @@ impl ByShape {
             predicate,
             full_matrix: join.full_matrix,
             probes,
-            focus: Arc::new(focus),
+            filter: Arc::new(filter),
             empty,
             for_empty,
         })
     }
 
-    pub(super) fn focus(&self) -> Arc<Focus> {
-        Arc::clone(&self.focus)
+    pub(super) fn filter(&self) -> Arc<WindowFilter> {
+        Arc::clone(&self.filter)
     }
 
     /// Tests pairs that are in the order of their rows, so that each row's shape is read once.
@@ -137,7 +137,7 @@ impl Matcher for ByShape {
     type Batch = Shapes;
 
     fn prepare(&self, right: &Rows) -> Result<Shapes> {
-        Shapes::of(&self.focus.shape, right)
+        Shapes::of(&self.filter.shape, right)
     }
 
     fn pairs(&self, targets: &Shapes, rows: usize, next: &mut usize) -> Result<Vec<Pair>> {
@@ -153,7 +153,7 @@ impl Matcher for ByShape {
             match bbox.is_empty() {
                 true => candidates.extend(self.for_empty.iter().copied().map(pair)),
                 false => self
-                    .focus
+                    .filter
                     .search(&bbox, |tuple| candidates.push(pair(tuple))),
             }
             candidates.extend(self.empty.iter().copied().map(pair));
@@ -167,7 +167,7 @@ impl Matcher for ByShape {
             }
         }
         shares.push(candidates.len());
-        count(&self.context.tally.exact_tests, candidates.len());
+        count(&self.context.counters.exact_tests, candidates.len());
         let shares = shares
             .par_windows(2)
             .flat_map(|ends| candidates[ends[0]..ends[1]].par_chunks(2 * SHARE_BYTES / PAIR_BYTES));

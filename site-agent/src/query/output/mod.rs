@@ -261,7 +261,7 @@ async fn hold_to_cap(mut batches: Batches, cap: Cap, context: Arc<Context>) -> R
     while let Some(batch) = batches.try_next().await? {
         (rows, bytes) = (rows + batch.num_rows(), bytes + batch_bytes(&batch));
         if rows as u64 > cap.rows || bytes as u64 > cap.bytes {
-            context.tally.capped.store(true, Relaxed);
+            context.counters.capped.store(true, Relaxed);
             return Ok(stream::empty().boxed());
         }
         held.resize(bytes)?;

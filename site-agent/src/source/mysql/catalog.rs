@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::column::ColumnType;
 use super::dialect::MySqlDialect;
 use super::spatial::{Flavor, SpatialColumn};
-use crate::source::Gauge;
+use crate::source::TableActivity;
 use crate::source::database::Connection;
 use crate::source::relation::{Relation, RelationKind, Relations, ShapeType, StoredColumn};
 use crate::source::sql::{Dialect, Operand, Statement};
@@ -209,7 +209,10 @@ pub(super) fn stamp(connection: &mut dyn Connection, table: &str) -> Result<Stri
 }
 
 /// The server counts no changes, but it estimates the rows, and notes the second of the last write.
-pub(super) fn gauge(connection: &mut dyn Connection, relation: &Relation) -> Result<Gauge> {
+pub(super) fn activity(
+    connection: &mut dyn Connection,
+    relation: &Relation,
+) -> Result<TableActivity> {
     let text = "SELECT table_rows, UNIX_TIMESTAMP(update_time) FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = ?";
     let [rows, written] = connection
         .texts(Statement::new(
@@ -222,7 +225,7 @@ pub(super) fn gauge(connection: &mut dyn Connection, relation: &Relation) -> Res
         rows.parse().unwrap_or(0_u64),
         written.parse().unwrap_or(0_u64),
     );
-    Ok(Gauge {
+    Ok(TableActivity {
         rows: (rows > 0).then_some(rows as f64),
         changes: written.wrapping_mul(rows.max(1)),
     })

@@ -16,7 +16,7 @@ use sqlx::{
 use tokio_util::sync::CancellationToken;
 
 use super::{catalog, failure};
-use crate::source::Gauge;
+use crate::source::TableActivity;
 use crate::source::database::{
     Cell, Connection, MICROS_A_DAY, OnRow, Query, Row, cancelled, redefined,
 };
@@ -160,8 +160,8 @@ impl Connection for Session {
         catalog::relations(self)
     }
 
-    fn gauge(&mut self, relation: &Relation) -> Result<Gauge> {
-        catalog::gauge(self, relation)
+    fn activity(&mut self, relation: &Relation) -> Result<TableActivity> {
+        catalog::activity(self, relation)
     }
 
     fn begin(&mut self) -> Result<()> {

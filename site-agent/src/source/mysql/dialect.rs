@@ -3,7 +3,7 @@
 use geofed_shared::protocol::Value;
 use itertools::Itertools;
 
-use crate::quadtree::{Names, SideTables, Watched};
+use crate::source::quadtree::{Names, SideTables, Watched};
 use crate::source::relation::StoredColumn;
 use crate::source::sql::{Dialect, Form, Parameter, Select, Statement, json_of_rows};
 

@@ -12,7 +12,7 @@ use super::column::BaseType;
 use super::dialect::PostgresDialect;
 use super::place::{MOST_PARTITIONS, Place};
 use super::postgis::SpatialColumn;
-use crate::source::Gauge;
+use crate::source::TableActivity;
 use crate::source::database::Connection;
 use crate::source::relation::{Relation, RelationKind, Relations, StoredColumn};
 use crate::source::sql::{Dialect, Operand, Statement};
@@ -288,7 +288,10 @@ pub(super) fn check(relation: &Relation) -> Statement {
     )
 }
 
-pub(super) fn gauge(connection: &mut dyn Connection, relation: &Relation) -> Result<Gauge> {
+pub(super) fn activity(
+    connection: &mut dyn Connection,
+    relation: &Relation,
+) -> Result<TableActivity> {
     let text = format!(
         "SELECT sum(greatest(m.reltuples, pg_stat_get_live_tuples(m.oid))::float8), \
            sum(pg_stat_get_tuples_inserted(m.oid) + pg_stat_get_tuples_updated(m.oid) + pg_stat_get_tuples_deleted(m.oid))::int8 \
@@ -299,7 +302,7 @@ pub(super) fn gauge(connection: &mut dyn Connection, relation: &Relation) -> Res
         .pop()
         .unwrap_or_default();
     // Zero is also what a table shows that has not been counted yet.
-    Ok(Gauge {
+    Ok(TableActivity {
         rows: rows.parse().ok().filter(|rows| *rows > 0.0),
         changes: changes.parse().unwrap_or(0),
     })

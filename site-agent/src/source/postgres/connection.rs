@@ -15,7 +15,7 @@ use tokio_postgres::error::SqlState;
 use super::cancel::Canceller;
 use super::wire::{Binary, Bound};
 use super::{catalog, failure};
-use crate::source::Gauge;
+use crate::source::TableActivity;
 use crate::source::database::{Connection, OnRow, Query, cancelled, redefined};
 use crate::source::driver::{Driver, PING_TIMEOUT, TRUSTED_IDLE, cancel_until, no_answer};
 use crate::source::relation::{Relation, Relations};
@@ -157,8 +157,8 @@ impl Connection for Session {
         self.end().and(relations)
     }
 
-    fn gauge(&mut self, relation: &Relation) -> Result<Gauge> {
-        catalog::gauge(self, relation)
+    fn activity(&mut self, relation: &Relation) -> Result<TableActivity> {
+        catalog::activity(self, relation)
     }
 
     fn begin(&mut self) -> Result<()> {
@@ -178,10 +178,10 @@ impl Connection for Session {
         })
     }
 
-    fn join(&mut self, moment: &str) -> Result<()> {
+    fn join(&mut self, snapshot_id: &str) -> Result<()> {
         self.prelude = Some(AFTER_SUCCESS.into());
         // Waiting behind an ALTER TABLE that waits for the snapshot's owner would never end.
-        self.execute(&format!("{BEGIN}; SET TRANSACTION SNAPSHOT '{moment}'; {SETTINGS}; SET LOCAL lock_timeout = 100; SAVEPOINT s"))
+        self.execute(&format!("{BEGIN}; SET TRANSACTION SNAPSHOT '{snapshot_id}'; {SETTINGS}; SET LOCAL lock_timeout = 100; SAVEPOINT s"))
     }
 
     fn query(

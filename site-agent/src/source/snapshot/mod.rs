@@ -1,17 +1,17 @@
-//! One moment of a database, read by several readers at once.
+//! One snapshot of a database, read by several readers at once.
 //!
 //! A read becomes a [`task`] of one or more parts, each of which is a statement. The parts wait in a
-//! [`queue`] for a [`lane`]: a thread with a connection. The first lane owns the transaction, and
+//! [`queue`] for a [`worker`]: a thread with a connection. The first worker owns the transaction, and
 //! where the database can share its snapshot, helpers join it. Batches reach the reader through a
 //! [`pipe`], which spills to disk rather than let a half-read reading hold up another.
 
-mod held;
-mod lane;
 mod pipe;
 mod queue;
 mod record;
+mod row_cache;
 mod scratch;
 mod task;
+mod worker;
 
 use std::sync::Arc;
 
@@ -24,8 +24,8 @@ use itertools::Itertools;
 use tokio::runtime::Handle;
 
 use pipe::{Fault, Inlet};
-pub(crate) use queue::LANES;
 use queue::Queue;
+pub(crate) use queue::WORKERS;
 use record::Record;
 use scratch::Scratch;
 
@@ -34,7 +34,7 @@ use super::{Access, Definition, Read, Reading, Snapshot, Wanted};
 
 /// Readings hold a clone, so the transaction ends with the last of them.
 #[derive(Clone)]
-pub(super) struct Moment(Arc<Open>);
+pub(super) struct Transaction(Arc<Open>);
 
 struct Open(Arc<Queue>);
 
@@ -44,7 +44,7 @@ impl Drop for Open {
     }
 }
 
-impl Moment {
+impl Transaction {
     pub(super) fn new(pool: Arc<Pool>, runtime: Handle) -> Self {
         Self(Arc::new(Open(Arc::new(Queue::new(pool, runtime)))))
     }
@@ -83,18 +83,18 @@ async fn first_fault(mut inlet: Inlet) -> Option<Fault> {
 }
 
 #[async_trait]
-impl Snapshot for Moment {
+impl Snapshot for Transaction {
     fn read(&self, read: Read) -> Reading {
         let read = Arc::new(read);
         let inlet = self.queue().submit(Arc::clone(&read));
         let batches = futures::stream::try_unfold(
             (self.clone(), read, inlet),
-            |(moment, read, mut inlet)| async move {
+            |(transaction, read, mut inlet)| async move {
                 match inlet.next().await.transpose() {
-                    Ok(batch) => Ok(batch.map(|batch| (batch, (moment, read, inlet)))),
+                    Ok(batch) => Ok(batch.map(|batch| (batch, (transaction, read, inlet)))),
                     Err(fault) => {
                         drop(inlet);
-                        Err(moment.locate(&read, fault).await)
+                        Err(transaction.locate(&read, fault).await)
                     }
                 }
             },

@@ -1,4 +1,4 @@
-//! Carries one read's batches from the lanes to its reader, through memory or a temporary file.
+//! Carries one read's batches from the workers to its reader, through memory or a temporary file.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::Scratch;
 use super::queue::Queue;
 
-/// How far the lanes may run ahead of a reader: enough to keep them busy while it works on a batch.
+/// How far the workers may run ahead of a reader: enough to keep them busy while it works on a batch.
 const AHEAD_BYTES: usize = 8 << 20;
 
 pub(super) struct Fault {

@@ -1,4 +1,4 @@
-//! The parts of a snapshot's reads that wait for a lane.
+//! The parts of a snapshot's reads that wait for a worker.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
@@ -9,9 +9,9 @@ use geofed_shared::Result;
 use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;
 
-use super::lane::{self, Role};
 use super::pipe::{self, Inlet, Outlet};
 use super::task::{Part, Task};
+use super::worker::{self, Role};
 use crate::source::Read;
 use crate::source::database::cancelled;
 use crate::source::pool::Pool;
@@ -21,7 +21,7 @@ use crate::source::pool::Pool;
 const HELPER_IDLE: Duration = Duration::from_millis(100);
 
 /// The most that one snapshot has. Each takes a core of the database server, which has other work too.
-pub(crate) static LANES: LazyLock<usize> =
+pub(crate) static WORKERS: LazyLock<usize> =
     LazyLock::new(|| available_parallelism().map_or(1, usize::from).clamp(2, 4));
 
 /// Distinct statements are remembered up to this many, whether or not anyone asks for them.
@@ -47,7 +47,7 @@ struct State {
 }
 
 impl State {
-    /// The first task that a lane in this role could advance.
+    /// The first task that a worker in this role could advance.
     fn ready(&self, role: Role) -> Option<usize> {
         let allowed = |task: &Task| role == Role::Owner || task.suits_helpers() && !self.alone;
         self.waiting
@@ -77,14 +77,14 @@ impl Queue {
                 .push_back((Arc::new(Task { read, outlet }), parts));
             if !std::mem::replace(&mut state.started, true) {
                 let queue = Arc::clone(self);
-                self.runtime.spawn_blocking(move || lane::own(&queue));
+                self.runtime.spawn_blocking(move || worker::own(&queue));
             }
             self.changed.notify_all();
         }
         inlet
     }
 
-    /// Waits for a part whose reader has room for more. `None` tells the lane to end.
+    /// Waits for a part whose reader has room for more. `None` tells the worker to end.
     pub(super) fn take(&self, role: Role) -> Option<(Arc<Task>, Part)> {
         let mut state = self.state.lock();
         while !state.closed {
@@ -124,14 +124,14 @@ impl Queue {
             return 0;
         }
         let parts: usize = state.waiting.iter().map(|(_, parts)| parts.len()).sum();
-        parts.min(*LANES - 1).saturating_sub(state.helpers)
+        parts.min(*WORKERS - 1).saturating_sub(state.helpers)
     }
 
-    pub(super) fn start_helper(self: &Arc<Self>, moment: String) {
+    pub(super) fn start_helper(self: &Arc<Self>, snapshot_id: String) {
         self.state.lock().helpers += 1;
         let queue = Arc::clone(self);
         self.runtime.spawn_blocking(move || {
-            let joined = lane::help(&queue, &moment).is_ok();
+            let joined = worker::help(&queue, &snapshot_id).is_ok();
             let mut state = queue.state.lock();
             state.helpers -= 1;
             state.alone |= !joined;

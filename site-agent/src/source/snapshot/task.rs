@@ -7,9 +7,9 @@ use std::sync::Arc;
 use geofed_shared::protocol::{Expr, Oid};
 use geofed_shared::{Error, Result};
 
-use super::held::Holdings;
 use super::pipe::{Fault, Outlet};
 use super::queue::Queue;
+use super::row_cache::RowCaches;
 use crate::source::database::{Cell, Connection, OnRow, Query, Row};
 use crate::source::decode::Decoder;
 use crate::source::relation::{Band, RelationKind, RowId};
@@ -17,7 +17,7 @@ use crate::source::sql::{Fields, Select, push_down};
 use crate::source::{Access, Read, Wanted};
 
 /// Each stretch or band has the read's whole limit. A read that wants fewer rows than this will
-/// likely have them before a second lane could start.
+/// likely have them before a second worker could start.
 const LEAST_SHARED_LIMIT: u64 = 1000;
 
 pub(super) struct Task {
@@ -118,7 +118,7 @@ fn may_use_index(expr: &Expr, read: &Read) -> bool {
     }
 }
 
-pub(super) struct Run<'a> {
+pub(super) struct PartReader<'a> {
     queue: &'a Queue,
     task: &'a Task,
     part: &'a Part,
@@ -127,7 +127,7 @@ pub(super) struct Run<'a> {
     culprit: Option<Oid>,
 }
 
-impl<'a> Run<'a> {
+impl<'a> PartReader<'a> {
     pub(super) fn new(queue: &'a Queue, task: &'a Task, part: &'a Part) -> Self {
         Self {
             queue,
@@ -141,12 +141,12 @@ impl<'a> Run<'a> {
     pub(super) fn finish(
         &mut self,
         connection: &mut dyn Connection,
-        holdings: &mut Holdings,
+        caches: &mut RowCaches,
     ) -> Result<(), Fault> {
         let read = &self.task.read;
         let by_oid = read.wanted.contains(&Wanted::Oid) || self.oids().is_some();
         let outcome = match &read.table.relation.row_id {
-            None if by_oid => self.through_holdings(connection, holdings),
+            None if by_oid => self.through_holdings(connection, caches),
             row_id => self.directly(
                 connection,
                 row_id
@@ -210,13 +210,13 @@ impl<'a> Run<'a> {
     fn through_holdings(
         &mut self,
         connection: &mut dyn Connection,
-        holdings: &mut Holdings,
+        caches: &mut RowCaches,
     ) -> Result<()> {
         let (read, queue, task, part) = (&self.task.read, self.queue, self.task, self.part);
         let columns = &read.table.relation.columns;
         let mut fields = Fields(columns.iter().map(|column| column.read.clone()).collect());
         let mut decoder = Decoder::new(&read.table, &read.wanted, false, &mut fields)?;
-        let held = holdings.of(&read.table);
+        let held = caches.of(&read.table);
         if let Some(oids) = self.oids() {
             for &oid in oids {
                 self.push(&mut decoder, &held.row(oid)?.cells(), Some(oid))?;

@@ -13,7 +13,7 @@ pub(super) use integer_key::IntegerKey;
 pub(super) use operand::{Fit, Form, Operand};
 
 use super::relation::Relation;
-use crate::quadtree::SideTables;
+use crate::source::quadtree::SideTables;
 
 /// How one kind of database spells what all of them can do.
 pub(crate) trait Dialect: SideTables + Send + Sync {

@@ -11,7 +11,7 @@ use geofed_shared::{Error, Result};
 use rusqlite::types::{Value as Stored, ValueRef};
 
 use super::{catalog, failure};
-use crate::source::Gauge;
+use crate::source::TableActivity;
 use crate::source::database::{Cell, Connection, OnRow, Query, Row, redefined};
 use crate::source::relation::{Relation, RelationKind, Relations};
 use crate::source::sql::Parameter;
@@ -98,7 +98,7 @@ impl Connection for Session {
     }
 
     /// SQLite counts no changes, but the file and its log show when there was one.
-    fn gauge(&mut self, relation: &Relation) -> Result<Gauge> {
+    fn activity(&mut self, relation: &Relation) -> Result<TableActivity> {
         let mut rows = None;
         if let (RelationKind::Table, Some(row_id)) = (relation.kind, &relation.row_id) {
             let (id, table) = (row_id.fields().concat(), &relation.sql);
@@ -125,7 +125,7 @@ impl Connection for Session {
                 .duration_since(SystemTime::UNIX_EPOCH)
                 .ok()
         });
-        Ok(Gauge {
+        Ok(TableActivity {
             rows,
             changes: written.max().map_or(0, |since| since.as_nanos() as u64),
         })

@@ -11,7 +11,7 @@ use geofed_shared::relation::{Distance, Predicate};
 use super::pull_back::number;
 use crate::evaluate::Scope;
 
-pub(crate) struct Focus {
+pub(crate) struct WindowFilter {
     /// Over the table, as input 0.
     pub shape: Expr,
     pub windows: Vec<Bbox>,
@@ -26,7 +26,7 @@ pub(crate) struct Focus {
     index: OnceLock<BoxGrid>,
 }
 
-impl Focus {
+impl WindowFilter {
     pub(super) fn new(
         shape: Expr,
         windows: Vec<Bbox>,

@@ -15,10 +15,10 @@ use crate::source::Definition;
 use crate::source::database::Row;
 
 #[derive(Default)]
-pub(super) struct Holdings(HashMap<(TableName, u64), Held>);
+pub(super) struct RowCaches(HashMap<(TableName, u64), RowCache>);
 
-impl Holdings {
-    pub(super) fn of(&mut self, definition: &Definition) -> &mut Held {
+impl RowCaches {
+    pub(super) fn of(&mut self, definition: &Definition) -> &mut RowCache {
         self.0
             .entry((definition.table.name.clone(), definition.table.version))
             .or_default()
@@ -29,7 +29,7 @@ impl Holdings {
 type Digest = [u64; 2];
 
 #[derive(Default)]
-pub(super) struct Held {
+pub(super) struct RowCache {
     rows: Scratch,
     /// In `rows`, by oid.
     positions: Vec<u64>,
@@ -38,7 +38,7 @@ pub(super) struct Held {
     hashers: [RandomState; 2],
 }
 
-impl Held {
+impl RowCache {
     pub(super) fn row(&mut self, oid: Oid) -> Result<Record> {
         let position = usize::try_from(oid.0)
             .ok()
@@ -59,7 +59,7 @@ impl Held {
 
 /// One read of the table.
 pub(super) struct Pass<'a> {
-    held: &'a mut Held,
+    held: &'a mut RowCache,
     fields: usize,
     seen: HashMap<Digest, u32>,
     record: Record,

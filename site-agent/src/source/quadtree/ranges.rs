@@ -94,7 +94,7 @@ fn descend(tile: Tile, window: Cells, deepest: u32, levels: u32, ranges: &mut Ve
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::quadtree::tile::Grid;
+    use crate::source::quadtree::tile::Grid;
 
     fn random_box(random: &mut fastrand::Rng, largest: f64) -> Bbox {
         // On a lattice, so that many boxes merely touch, and some lie outside the grid.

@@ -41,7 +41,7 @@ static METERS: LazyLock<Meters> = LazyLock::new(|| Meters {
 #[derive(Default)]
 pub(crate) struct Occupancy(Mutex<HashMap<String, Arc<()>>>);
 
-pub(super) struct Ledger {
+pub(super) struct Usage {
     caller: Caller,
     rule: Arc<Rule>,
     query_id: String,
@@ -61,7 +61,7 @@ struct Entries {
     first_failure: Option<Error>,
 }
 
-impl Ledger {
+impl Usage {
     pub(super) fn new(caller: Caller, rule: Arc<Rule>, query_id: &str) -> Self {
         LazyLock::force(&METERS);
         Self {
@@ -143,7 +143,7 @@ fn over(cap: &str, most: impl std::fmt::Display) -> Error {
     ))
 }
 
-impl Drop for Ledger {
+impl Drop for Usage {
     fn drop(&mut self) {
         let entries = self.entries.get_mut();
         // Before the line, so that whoever sees it can start another query.

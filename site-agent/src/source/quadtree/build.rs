@@ -23,7 +23,7 @@ const ROWS_AT_ONCE: usize = 10_000;
 
 const BOUNDS: &str = "west, south, east, north";
 
-pub(super) fn drop_index(
+pub(crate) fn drop_index(
     names: &Names,
     dialect: &dyn Dialect,
     connection: &mut dyn Connection,
@@ -38,13 +38,13 @@ pub(super) fn drop_index(
 }
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(crate) struct BuildCounts {
     pub rows: u64,
     /// Rows whose shape cannot be read. Every search finds them, and so reports them as a scan would.
     pub unreadable: u64,
 }
 
-pub(super) struct Builder<'a> {
+pub(crate) struct Builder<'a> {
     pub connection: &'a mut dyn Connection,
     pub dialect: &'static dyn Dialect,
     pub relation: &'a Relation,
@@ -54,7 +54,7 @@ pub(super) struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    pub(super) fn build(&mut self) -> Result<Tally> {
+    pub(crate) fn build(&mut self) -> Result<BuildCounts> {
         let (dialect, watched, names) = (self.dialect, self.watched, &self.watched.names);
         if let Some([column]) = self
             .ask(dialect.unwatchable(watched))?
@@ -111,7 +111,7 @@ impl Builder<'_> {
         )
     }
 
-    pub(super) fn refresh(&mut self, summary: &Summary) -> Result<Tally> {
+    pub(crate) fn refresh(&mut self, summary: &Summary) -> Result<BuildCounts> {
         let keys = Names::keys("", self.watched.keys.len());
         self.fold(
             summary.grid,
@@ -126,7 +126,7 @@ impl Builder<'_> {
 
     /// Renews the entries of the keys that the select list `work` gives. With `new_index`, there
     /// are none yet, and the B-tree is made after them, which is quicker.
-    fn fold(&mut self, grid: Grid, work: &str, new_index: Option<String>) -> Result<Tally> {
+    fn fold(&mut self, grid: Grid, work: &str, new_index: Option<String>) -> Result<BuildCounts> {
         let (dialect, names, count) = (self.dialect, &self.watched.names, self.watched.keys.len());
         let (tiles, keys) = (names.tiles(), Names::keys("", count));
         let [todo, found] = ["geofed_todo", "geofed_found"].map(|name| dialect.temporary(name));
@@ -140,7 +140,7 @@ impl Builder<'_> {
                 "the triggers that were just created are not there",
             ));
         }
-        let tally = self.transaction(|builder| {
+        let counts = self.transaction(|builder| {
             builder.progress.set_message("listing rows");
             builder.execute(format!("CREATE TEMPORARY TABLE {todo} AS SELECT {work}"))?;
             builder.execute(dialect.create_index("geofed_todo_n", &todo, "n"))?;
@@ -148,7 +148,7 @@ impl Builder<'_> {
             if new_index.is_none() {
                 builder.execute(dialect.create_index("geofed_todo_k", &todo, &keys))?;
             }
-            let tally = builder.find_tiles(grid, &todo, &found)?;
+            let counts = builder.find_tiles(grid, &todo, &found)?;
 
             builder.progress.set_message("sorting entries");
             if new_index.is_some() {
@@ -165,10 +165,10 @@ impl Builder<'_> {
             }
             builder.summarize(grid, &seal)?;
             [&todo, &found].into_iter().try_for_each(|table| builder.execute(format!("DROP TABLE {table}")))?;
-            Ok(tally)
+            Ok(counts)
         })?;
         self.analyze(&tiles)?;
-        Ok(tally)
+        Ok(counts)
     }
 
     /// Shapes that are written outside it later are still found, but in crowded tiles.
@@ -190,7 +190,7 @@ impl Builder<'_> {
     }
 
     /// Fills `found` with the tiles of the rows in `todo`.
-    fn find_tiles(&mut self, grid: Grid, todo: &str, found: &str) -> Result<Tally> {
+    fn find_tiles(&mut self, grid: Grid, todo: &str, found: &str) -> Result<BuildCounts> {
         let [count] = self
             .connection
             .texts(format!("SELECT count(*) FROM {todo}"))?
@@ -211,7 +211,7 @@ impl Builder<'_> {
             format!("t.{} IS NOT NULL", self.watched.keys[0]),
         ]);
         let mut boxes = Boxes::new(self.relation, self.shape, &mut fields)?;
-        let (mut tally, mut done) = (Tally::default(), 0);
+        let (mut counts, mut done) = (BuildCounts::default(), 0);
         loop {
             let page = format!(
                 "(SELECT * FROM {todo} WHERE n > {done} ORDER BY n LIMIT {ROWS_AT_ONCE}) w"
@@ -229,8 +229,8 @@ impl Builder<'_> {
                 done = done.max(number);
                 self.progress.inc(1);
                 let bbox = boxes.of(row);
-                tally.rows += u64::from(row.cell(1) == Cell::Int(1));
-                tally.unreadable += u64::from(bbox.is_err());
+                counts.rows += u64::from(row.cell(1) == Cell::Int(1));
+                counts.unreadable += u64::from(bbox.is_err());
                 let cells = bbox.map_or(Some(Tile::ROOT.cells()), |bbox| {
                     (!bbox.is_empty()).then(|| grid.cells(&bbox))
                 });
@@ -254,7 +254,7 @@ impl Builder<'_> {
                 Ok(())
             })?;
             if done == before {
-                return Ok(tally);
+                return Ok(counts);
             }
             if !columns[0].1.is_empty() {
                 let mut select = Select::new(self.dialect, self.relation);

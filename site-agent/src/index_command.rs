@@ -8,12 +8,12 @@ use geofed_shared::{Error, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use itertools::Itertools;
 
-use super::build::{Builder, Tally, drop_index};
-use super::side_tables::{Names, Watched, is_side_table};
-use super::summary::Summary;
 use crate::Config;
 use crate::source::database::Purpose;
 use crate::source::definition::{self, ShapeDefinition};
+use crate::source::quadtree::{
+    BuildCounts, Builder, Names, Summary, Watched, drop_index, is_side_table,
+};
 use crate::source::{self, Catalog, Definition};
 
 /// Build a spatial index for a table that has none, in side tables of its own database
@@ -81,7 +81,7 @@ impl IndexCommand {
             watched,
             progress,
         };
-        let (verb, Tally { rows, unreadable }) = match summary {
+        let (verb, BuildCounts { rows, unreadable }) = match summary {
             Some(summary) => ("Refreshed", builder.refresh(&summary)?),
             None => {
                 existing

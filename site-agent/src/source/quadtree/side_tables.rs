@@ -10,7 +10,7 @@ use crate::source::relation::{Relation, RelationKind, StoredColumn};
 use crate::source::sql::{Select, Statement};
 
 const PREFIX: &str = "geofed_qt_";
-pub(super) const SUMMARY: &str = "summary";
+pub(crate) const SUMMARY: &str = "summary";
 
 pub(crate) fn is_side_table(name: &TableName) -> bool {
     name.name.starts_with(PREFIX)
@@ -31,7 +31,7 @@ impl Names {
     }
 
     /// Those of the indexes on this shape that the `side_tables` belong to.
-    pub(super) fn existing(
+    pub(crate) fn existing(
         relation: &Relation,
         shape: &str,
         side_tables: &[TableName],
@@ -61,11 +61,11 @@ impl Names {
         format!("{}{}", self.qualifier, self.bare(part))
     }
 
-    pub(super) fn summary(&self) -> String {
+    pub(crate) fn summary(&self) -> String {
         self.qualified(SUMMARY)
     }
 
-    pub(super) fn tiles(&self) -> String {
+    pub(crate) fn tiles(&self) -> String {
         self.qualified("tiles")
     }
 
@@ -109,7 +109,7 @@ pub(crate) struct Watched {
 
 impl Watched {
     /// Fails if no index on the table could be kept whole.
-    pub(super) fn new(relation: &Relation, shape: &ShapeDefinition) -> Result<Self> {
+    pub(crate) fn new(relation: &Relation, shape: &ShapeDefinition) -> Result<Self> {
         let refusal = match relation.kind {
             RelationKind::View => Some("it is a view, whose changes no trigger sees"),
             RelationKind::Parent => Some(

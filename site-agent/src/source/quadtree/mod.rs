@@ -6,7 +6,6 @@
 //! search until [`build`] folds them in. So the index can be slow, but it hides no row.
 
 mod build;
-mod command;
 mod ranges;
 mod side_tables;
 mod summary;
@@ -20,9 +19,9 @@ use geofed_shared::protocol::TableName;
 use geofed_shared::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 
-pub use command::IndexCommand;
+pub(crate) use build::{BuildCounts, Builder, drop_index};
 pub(crate) use side_tables::{Names, SideTables, Watched, is_side_table};
-use summary::Summary;
+pub(crate) use summary::Summary;
 
 use crate::source::database::Connection;
 use crate::source::definition::ShapeDefinition;

@@ -17,7 +17,7 @@ const VERSION: &str = "1";
 const QUANTILES: u64 = 512;
 
 #[derive(Clone, Debug)]
-pub(super) struct Summary {
+pub(crate) struct Summary {
     pub grid: Grid,
     /// A bit for each level that holds entries.
     pub levels: u32,
@@ -27,7 +27,7 @@ pub(super) struct Summary {
 }
 
 impl Summary {
-    pub(super) fn new(grid: Grid, entries: u64) -> Self {
+    pub(crate) fn new(grid: Grid, entries: u64) -> Self {
         Self {
             grid,
             levels: 0,
@@ -37,7 +37,7 @@ impl Summary {
     }
 
     /// Takes the entries' numbers in order.
-    pub(super) fn add(&mut self, number: i64, rank: u64) {
+    pub(crate) fn add(&mut self, number: i64, rank: u64) {
         self.levels |= 1 << level_of(number);
         let last = self.entries.saturating_sub(1);
         if self.quantiles.len() as u64 * last <= rank * QUANTILES.min(last) {
@@ -46,7 +46,7 @@ impl Summary {
     }
 
     /// An estimate.
-    pub(super) fn entries_between(&self, low: i64, high: i64) -> f64 {
+    pub(crate) fn entries_between(&self, low: i64, high: i64) -> f64 {
         let rank = |number: i64| {
             let below = self
                 .quantiles
@@ -63,14 +63,14 @@ impl Summary {
             / self.quantiles.len().saturating_sub(1).max(1) as f64
     }
 
-    pub(super) fn create(names: &Names) -> String {
+    pub(crate) fn create(names: &Names) -> String {
         format!(
             "CREATE TABLE {} (version INTEGER PRIMARY KEY, indexed_table TEXT, seal TEXT, extent TEXT, levels BIGINT, entries BIGINT, quantiles TEXT)",
             names.summary()
         )
     }
 
-    pub(super) fn insert(&self, watched: &Watched, seal: &str, select: &mut Select) -> Statement {
+    pub(crate) fn insert(&self, watched: &Watched, seal: &str, select: &mut Select) -> Statement {
         let Self {
             grid: Grid(extent),
             levels,
@@ -92,7 +92,7 @@ impl Summary {
     }
 
     /// Fails unless the index is whole.
-    pub(super) fn read(
+    pub(crate) fn read(
         watched: &Watched,
         dialect: &dyn Dialect,
         connection: &mut dyn Connection,

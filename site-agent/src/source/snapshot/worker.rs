@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use geofed_shared::{Error, Result};
 
-use super::held::Holdings;
 use super::pipe::Fault;
 use super::queue::Queue;
-use super::task::Run;
+use super::row_cache::RowCaches;
+use super::task::PartReader;
 use crate::source::pool::Lease;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,29 +30,30 @@ pub(super) fn own(queue: &Arc<Queue>) {
         Ok(lease) => lease,
         Err(error) => return drop(Refusal(queue, error)),
     };
-    let (mut holdings, mut moment) = (Holdings::default(), None);
+    let (mut caches, mut snapshot_id) = (RowCaches::default(), None);
     while let Some((task, part)) = queue.take(Role::Owner) {
         for _ in 0..queue.helpers_wanted() {
-            if let Some(moment) = moment.get_or_insert_with(|| lease.connection().share()) {
-                queue.start_helper(moment.clone());
+            if let Some(snapshot_id) = snapshot_id.get_or_insert_with(|| lease.connection().share())
+            {
+                queue.start_helper(snapshot_id.clone());
             }
         }
-        let outcome = Run::new(queue, &task, &part).finish(lease.connection(), &mut holdings);
+        let outcome = PartReader::new(queue, &task, &part).finish(lease.connection(), &mut caches);
         task.outlet.end_part(outcome);
     }
     end(lease);
 }
 
 /// Fails if the helper could not help, which no reader learns of.
-pub(super) fn help(queue: &Arc<Queue>, moment: &str) -> Result<()> {
+pub(super) fn help(queue: &Arc<Queue>, snapshot_id: &str) -> Result<()> {
     let mut lease = queue.pool.try_lease()?;
-    let joined = lease.connection().join(moment);
+    let joined = lease.connection().join(snapshot_id);
     while joined.is_ok()
         && let Some((task, part)) = queue.take(Role::Helper)
     {
-        let mut run = Run::new(queue, &task, &part);
-        match run.finish(lease.connection(), &mut Holdings::default()) {
-            Err(_) if run.rows == 0 && !task.outlet.stop.is_cancelled() => {
+        let mut reader = PartReader::new(queue, &task, &part);
+        match reader.finish(lease.connection(), &mut RowCaches::default()) {
+            Err(_) if reader.rows == 0 && !task.outlet.stop.is_cancelled() => {
                 queue.put_back(Arc::clone(&task), part.clone());
                 break;
             }
