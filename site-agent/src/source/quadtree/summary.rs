@@ -18,7 +18,7 @@ const QUANTILES: u64 = 512;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Summary {
-    pub grid: Grid,
+    pub(super) grid: Grid,
     /// A bit for each level that holds entries.
     pub levels: u32,
     pub entries: u64,
@@ -27,7 +27,7 @@ pub(crate) struct Summary {
 }
 
 impl Summary {
-    pub(crate) fn new(grid: Grid, entries: u64) -> Self {
+    pub(super) fn new(grid: Grid, entries: u64) -> Self {
         Self {
             grid,
             levels: 0,
