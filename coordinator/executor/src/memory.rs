@@ -12,6 +12,7 @@ use datafusion::execution::memory_pool::{
 };
 use geofed_logical::error::recover;
 use geofed_shared::protocol::INITIAL_CREDIT;
+use geofed_shared::serving::allocator;
 
 /// A chunk holds a part of the memory that is free, within these bounds. Smaller chunks come sooner
 /// and take less, and each costs its own round trips.
@@ -57,6 +58,12 @@ impl MemoryBudget {
             .chain()
             .map(|budget| budget.limit.saturating_sub(budget.reserved()));
         (free.min().unwrap_or(0) / CHUNKS_IN_FREE_MEMORY).clamp(LEAST_CHUNK_BYTES, MOST_CHUNK_BYTES)
+    }
+
+    /// Called between chunks. The allocator keeps what each chunk frees, and a long query would
+    /// pile up several times its limit that way.
+    pub(crate) fn return_freed(&self) {
+        allocator::release_after_growth(self.limit);
     }
 
     /// `purpose` completes "out of memory for".

@@ -3,6 +3,7 @@
 //! makes none, so it has to ask.
 
 use std::ffi::c_long;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use libmimalloc_sys::mi_option_t;
@@ -37,6 +38,27 @@ pub async fn release_when_idle() {
             released_at = [released_at[1], processor_time()];
         }
     }
+}
+
+/// Gives freed memory back if the process has grown by `bytes` since this last did so.
+pub fn release_after_growth(bytes: usize) {
+    static LEAST: AtomicUsize = AtomicUsize::new(usize::MAX);
+    let Some(resident) = resident_bytes() else {
+        return;
+    };
+    if resident.saturating_sub(LEAST.fetch_min(resident, Ordering::Relaxed)) > bytes {
+        release();
+        LEAST.store(resident_bytes().unwrap_or(resident), Ordering::Relaxed);
+    }
+}
+
+/// Known on Linux only.
+pub(super) fn resident_bytes() -> Option<usize> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    Some(line.split_whitespace().next()?.parse::<usize>().ok()? * 1024)
 }
 
 /// Each thread has a heap of its own.

@@ -8,6 +8,8 @@ use prometheus_client::encoding::text;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::{Metric, Registry};
 
+use super::allocator::resident_bytes;
+
 static REGISTRY: LazyLock<Mutex<Registry>> =
     LazyLock::new(|| Mutex::new(Registry::with_prefix("geofed")));
 
@@ -22,19 +24,10 @@ pub(super) fn exposition() -> String {
     static RESIDENT: LazyLock<Gauge> =
         LazyLock::new(|| register("resident_memory_bytes", "Memory in use", Gauge::default()));
     if let Some(bytes) = resident_bytes() {
-        RESIDENT.set(bytes);
+        RESIDENT.set(bytes as i64);
     }
     let mut page = String::new();
     // Writing to a string cannot fail.
     let _ = text::encode(&mut page, &REGISTRY.lock());
     page
-}
-
-/// Known on Linux only.
-fn resident_bytes() -> Option<i64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(line.split_whitespace().next()?.parse::<i64>().ok()? * 1024)
 }

@@ -13,7 +13,7 @@ use super::database::{Connection, Database, Purpose};
 use super::sql::Dialect;
 
 /// Enough for one query's workers. The connections of a burst are closed after `LINGER`.
-const ALWAYS_KEPT: usize = 4;
+const ALWAYS_KEPT: usize = 5;
 const LINGER: Duration = Duration::from_secs(60);
 
 /// With this many in use the database is busy enough, and no query takes a second.

@@ -5,6 +5,7 @@ mod all_pairs;
 mod cases;
 mod generate;
 mod random;
+mod streaming;
 mod table_one;
 
 use crate::processes::{Client, Federation, Process};

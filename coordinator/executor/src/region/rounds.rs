@@ -232,7 +232,7 @@ impl<'a> Solver<'a> {
         *meter.lock().estimated_tuples.get_or_insert(0.0) += step.estimated_tuples;
         match operator.run(inputs).await? {
             Outcome::Tuples(pieces) => {
-                let rest = Chunks::new(self.cx.query, pieces);
+                let rest = Chunks::new(self.cx.query, pieces).starting_with(step.first_tuples);
                 Running::start(step.reads, step.inputs, step.applied, rest, meter, true).await
             }
             Outcome::Capped(input, cap) => {

@@ -34,6 +34,8 @@ pub(crate) struct Chunks<'a> {
     /// `None` once it has ended.
     pieces: Option<TupleStream<'a>>,
     next_piece: Option<Tuples>,
+    /// The next chunk ends once it has this many tuples. It doubles with each chunk.
+    enough_tuples: usize,
 }
 
 impl<'a> Chunks<'a> {
@@ -42,7 +44,14 @@ impl<'a> Chunks<'a> {
             query,
             pieces: Some(pieces),
             next_piece: None,
+            enough_tuples: usize::MAX,
         }
+    }
+
+    /// Makes the first chunk end early, at so many tuples.
+    pub(crate) fn starting_with(mut self, tuples: usize) -> Self {
+        self.enough_tuples = tuples.max(1);
+        self
     }
 
     /// Whether the chunks so far are known to be all.
@@ -54,7 +63,9 @@ impl<'a> Chunks<'a> {
     pub(crate) async fn next(&mut self) -> Result<Tuples> {
         let mut parts = Vec::from_iter(self.next_piece.take());
         let mut bytes = parts.iter().map(Tuples::bytes).sum::<usize>();
+        let mut tuples = parts.iter().map(Tuples::len).sum::<usize>();
         while let Some(pieces) = &mut self.pieces
+            && tuples < self.enough_tuples
             && bytes < self.query.chunk_bytes()
             && parts.iter().all(|part| part.values.is_none())
         {
@@ -62,7 +73,7 @@ impl<'a> Chunks<'a> {
                 None => self.pieces = None,
                 Some(piece) if piece.is_empty() => {}
                 Some(piece) if parts.iter().all(|part| part.shares_stores(&piece)) => {
-                    bytes += piece.bytes();
+                    (bytes, tuples) = (bytes + piece.bytes(), tuples + piece.len());
                     parts.push(piece);
                 }
                 Some(piece) => {
@@ -70,6 +81,10 @@ impl<'a> Chunks<'a> {
                     break;
                 }
             }
+        }
+        self.enough_tuples = self.enough_tuples.saturating_mul(2);
+        if !self.has_ended() {
+            self.query.memory.return_freed();
         }
         Ok(Tuples::concat(parts))
     }

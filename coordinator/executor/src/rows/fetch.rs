@@ -234,6 +234,7 @@ impl<'a> Download<'a> {
                     .take(positions.into_iter())?
                     .moved(&base, &self.target);
                 self.target = base.fork();
+                cx.query.memory.return_freed();
                 if !part.is_empty() {
                     out.emit(part).await;
                 }

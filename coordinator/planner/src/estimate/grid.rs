@@ -173,8 +173,12 @@ impl Grid {
 
     /// The part whose boxes meet a window.
     pub(super) fn clipped(&self, window: &Bbox) -> Arc<Self> {
+        // The size of a window far larger than the data would swallow the digits of its edges.
+        let reach = |cell: &Cell| cell.centers.grow(cell.width, cell.height);
+        let extent = (self.cells.iter()).fold(Bbox::EMPTY, |all, cell| all.union(&reach(cell)));
+        let extent = extent.grow(extent.width() + 1.0, extent.height() + 1.0);
         let mut kept = Vec::new();
-        for probe in &Self::of_boxes(vec![(*window, 0.0)], 1.0, 1).cells {
+        for probe in &Self::of_boxes(vec![(window.intersection(&extent), 0.0)], 1.0, 1).cells {
             self.near(probe, BoxRelation::Intersects, 0.0, |at, chance| {
                 let cell = self.cells[at];
                 let centers = cell

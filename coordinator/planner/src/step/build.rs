@@ -52,6 +52,7 @@ pub(super) fn step<'a>(problem: &Problem<'a>, node: &Node, needs: &Needs) -> Res
         inputs: node.inputs,
         applied: node.applied,
         estimated_tuples: node.tuples(),
+        first_tuples: needs.first_tuples(problem, node.tuples()),
     })
 }
 

@@ -19,6 +19,7 @@ use crate::estimate::Observed;
 use crate::graph::{Attribute, Condition, Edge, Operand, Scan, Set};
 pub use crate::search::{Intermediate, PushedOutput, Task, reply_column};
 use crate::search::{Problem, best_plan};
+use crate::settings::Technique;
 
 /// The steps that can run now, and at the same time.
 pub struct Round<'a> {
@@ -37,6 +38,9 @@ pub struct Step<'a> {
     pub inputs: Set,
     pub applied: Set,
     pub estimated_tuples: f64,
+    /// How many of those are worth going on with, so that the first rows of a large answer do not
+    /// wait for all the others.
+    pub first_tuples: usize,
 }
 
 pub enum Operation<'a> {
@@ -153,6 +157,7 @@ pub fn next_round<'a>(
         .map(|node| build::step(&problem, node, &needs));
     Ok(Round {
         steps: steps.collect::<Result<_>>()?,
-        sufficient_share: needs.sufficient_share,
+        sufficient_share: (needs.sufficient_share)
+            .filter(|_| task.settings.fire(Technique::PushLimits)),
     })
 }

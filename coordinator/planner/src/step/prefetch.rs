@@ -13,6 +13,9 @@ use crate::settings::{JoinMethod, Technique};
 /// Under a `LIMIT`, the first try aims at this many times the rows that are wanted.
 const LIMIT_MARGIN: f64 = 4.0;
 
+/// The first rows of an answer wait for about this many bytes at most.
+const FIRST_CHUNK_BYTES: f64 = 16e6;
+
 /// What the rest of a plan, the later phases and the output will ask for.
 #[derive(Default)]
 pub(crate) struct Needs {
@@ -40,6 +43,17 @@ impl Needs {
         let each = self.attributes.iter().unique_by(|(attribute, _)| attribute);
         let bytes = each.map(|(attribute, rows)| rows * problem.estimates.bytes(attribute));
         bytes.sum::<f64>() + self.answer_rows * OID_BYTES
+    }
+
+    /// So many of a step's `tuples` lead to the first chunk of the answer. An answer that is small,
+    /// or is grouped, is better made at once.
+    pub(super) fn first_tuples(&self, problem: &Problem<'_>, tuples: f64) -> usize {
+        match FIRST_CHUNK_BYTES / self.bytes(problem) {
+            share if share < 0.25 && problem.graph.output.partials.is_none() => {
+                (tuples * share).ceil() as usize
+            }
+            _ => usize::MAX,
+        }
     }
 
     /// The attributes that are worth having with the rows that `node` reads.

@@ -1,7 +1,7 @@
 //! The parts of a snapshot's reads that wait for a worker.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::thread::available_parallelism;
 use std::time::Duration;
 
@@ -12,15 +12,15 @@ use tokio::runtime::Handle;
 use super::pipe::{self, Inlet, Outlet};
 use super::task::{Part, Task};
 use super::worker::{self, Role};
-use crate::source::Read;
 use crate::source::database::cancelled;
 use crate::source::pool::Pool;
+use crate::source::{Access, Read};
 
 /// A helper leaves after this long without work. Its locks go with it, so the owner never waits
 /// behind an ALTER TABLE that waits for the helper.
 const HELPER_IDLE: Duration = Duration::from_millis(100);
 
-/// The most that one snapshot has. Each takes a core of the database server, which has other work too.
+/// The most that scan for one snapshot. Each takes a core of the database server, which has other work too.
 pub(crate) static WORKERS: LazyLock<usize> =
     LazyLock::new(|| available_parallelism().map_or(1, usize::from).clamp(2, 4));
 
@@ -29,6 +29,8 @@ const MOST_STATEMENTS: usize = 64;
 
 pub(super) struct Queue {
     pub pool: Arc<Pool>,
+    /// The name under which helpers join the snapshot, once one was wanted and if there can be any.
+    pub snapshot_id: OnceLock<Option<String>>,
     runtime: Handle,
     state: Mutex<State>,
     /// Signalled when a part arrives, a reader takes a batch or leaves, or the snapshot closes.
@@ -42,6 +44,9 @@ struct State {
     started: bool,
     closed: bool,
     helpers: usize,
+    has_fetcher: bool,
+    /// The workers that wait for a part.
+    idle: usize,
     /// Set once a helper has failed.
     alone: bool,
 }
@@ -49,7 +54,11 @@ struct State {
 impl State {
     /// The first task that a worker in this role could advance.
     fn ready(&self, role: Role) -> Option<usize> {
-        let allowed = |task: &Task| role == Role::Owner || task.suits_helpers() && !self.alone;
+        let allowed = |task: &Task| match role {
+            Role::Owner => true,
+            Role::Fetcher if !matches!(task.read.access, Access::Oids(_)) => false,
+            _ => task.suits_helpers() && !self.alone,
+        };
         self.waiting
             .iter()
             .position(|(task, _)| allowed(task) && task.outlet.has_room())
@@ -60,6 +69,7 @@ impl Queue {
     pub(super) fn new(pool: Arc<Pool>, runtime: Handle) -> Self {
         Self {
             pool,
+            snapshot_id: OnceLock::new(),
             runtime,
             state: Mutex::default(),
             changed: Condvar::new(),
@@ -80,6 +90,11 @@ impl Queue {
                 self.runtime.spawn_blocking(move || worker::own(&queue));
             }
             self.changed.notify_all();
+            let must_wait = state.idle == 0 && state.ready(Role::Fetcher).is_some();
+            drop(state);
+            if must_wait && !self.pool.is_busy() {
+                self.start_helper(Role::Fetcher);
+            }
         }
         inlet
     }
@@ -100,10 +115,17 @@ impl Queue {
                 }
                 return Some((task, part));
             }
-            match role {
-                Role::Owner => self.changed.wait(&mut state),
-                Role::Helper if self.changed.wait_for(&mut state, HELPER_IDLE).timed_out() => break,
-                Role::Helper => {}
+            state.idle += 1;
+            let has_waited_enough = match role {
+                Role::Owner => {
+                    self.changed.wait(&mut state);
+                    false
+                }
+                _ => self.changed.wait_for(&mut state, HELPER_IDLE).timed_out(),
+            };
+            state.idle -= 1;
+            if has_waited_enough {
+                break;
             }
         }
         None
@@ -127,13 +149,25 @@ impl Queue {
         parts.min(*WORKERS - 1).saturating_sub(state.helpers)
     }
 
-    pub(super) fn start_helper(self: &Arc<Self>, snapshot_id: String) {
-        self.state.lock().helpers += 1;
+    /// Does nothing unless the snapshot is shared. There is one fetcher at most.
+    pub(super) fn start_helper(self: &Arc<Self>, role: Role) {
+        let Some(Some(snapshot_id)) = self.snapshot_id.get().cloned() else {
+            return;
+        };
+        let mut state = self.state.lock();
+        match role {
+            Role::Fetcher if std::mem::replace(&mut state.has_fetcher, true) => return,
+            Role::Fetcher => {}
+            _ => state.helpers += 1,
+        }
         let queue = Arc::clone(self);
         self.runtime.spawn_blocking(move || {
-            let joined = worker::help(&queue, &snapshot_id).is_ok();
+            let joined = worker::help(&queue, &snapshot_id, role).is_ok();
             let mut state = queue.state.lock();
-            state.helpers -= 1;
+            match role {
+                Role::Fetcher => state.has_fetcher = false,
+                _ => state.helpers -= 1,
+            }
             state.alone |= !joined;
         });
     }

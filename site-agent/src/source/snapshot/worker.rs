@@ -15,6 +15,8 @@ pub(super) enum Role {
     /// Owns the transaction, and stays until the snapshot closes.
     Owner,
     Helper,
+    /// A helper for reads by oid alone, so that those do not wait for long scans to end.
+    Fetcher,
 }
 
 pub(super) fn own(queue: &Arc<Queue>) {
@@ -30,13 +32,11 @@ pub(super) fn own(queue: &Arc<Queue>) {
         Ok(lease) => lease,
         Err(error) => return drop(Refusal(queue, error)),
     };
-    let (mut caches, mut snapshot_id) = (RowCaches::default(), None);
+    let mut caches = RowCaches::default();
     while let Some((task, part)) = queue.take(Role::Owner) {
         for _ in 0..queue.helpers_wanted() {
-            if let Some(snapshot_id) = snapshot_id.get_or_insert_with(|| lease.connection().share())
-            {
-                queue.start_helper(snapshot_id.clone());
-            }
+            queue.snapshot_id.get_or_init(|| lease.connection().share());
+            queue.start_helper(Role::Helper);
         }
         let outcome = PartReader::new(queue, &task, &part).finish(lease.connection(), &mut caches);
         task.outlet.end_part(outcome);
@@ -45,11 +45,11 @@ pub(super) fn own(queue: &Arc<Queue>) {
 }
 
 /// Fails if the helper could not help, which no reader learns of.
-pub(super) fn help(queue: &Arc<Queue>, snapshot_id: &str) -> Result<()> {
+pub(super) fn help(queue: &Arc<Queue>, snapshot_id: &str, role: Role) -> Result<()> {
     let mut lease = queue.pool.try_lease()?;
     let joined = lease.connection().join(snapshot_id);
     while joined.is_ok()
-        && let Some((task, part)) = queue.take(Role::Helper)
+        && let Some((task, part)) = queue.take(role)
     {
         let mut reader = PartReader::new(queue, &task, &part);
         match reader.finish(lease.connection(), &mut RowCaches::default()) {
