@@ -1,9 +1,12 @@
 //! The one error type of geofed, sorted by what the caller should do about it.
 
 use std::fmt::Display;
+use std::num::NonZeroU32;
 
 use arrow::error::ArrowError;
 use tonic::{Code, Status};
+
+use crate::SqlState;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -70,12 +73,28 @@ impl ErrorKind {
 pub struct Error {
     pub kind: ErrorKind,
     pub message: String,
+    /// PostgreSQL's code for it, if that says more than the kind.
+    pub state: Option<SqlState>,
+    /// The character of the query's text that it is about, counted from 1.
+    pub position: Option<NonZeroU32>,
 }
 
 impl Error {
     pub fn new(kind: ErrorKind, message: impl Display) -> Self {
-        let message = message.to_string();
-        Self { kind, message }
+        Self {
+            kind,
+            message: message.to_string(),
+            state: None,
+            position: None,
+        }
+    }
+
+    #[must_use]
+    pub fn with(self, state: SqlState) -> Self {
+        Self {
+            state: Some(state),
+            ..self
+        }
     }
 
     pub fn invalid(message: impl Display) -> Self {
@@ -113,7 +132,10 @@ impl Error {
     /// Says where it happened, as in `site hydro: table lakes: …`.
     #[must_use]
     pub fn context(self, place: impl Display) -> Self {
-        Self::new(self.kind, format_args!("{place}: {}", self.message))
+        Self {
+            message: format!("{place}: {}", self.message),
+            ..self
+        }
     }
 }
 
@@ -135,7 +157,7 @@ impl From<ArrowError> for Error {
             ArrowError::CastError(cause)
             | ArrowError::ParseError(cause)
             | ArrowError::ArithmeticOverflow(cause) => Self::invalid(cause),
-            ArrowError::DivideByZero => Self::invalid("division by zero"),
+            ArrowError::DivideByZero => SqlState::DIVISION_BY_ZERO.error("division by zero"),
             other => Self::internal(other),
         }
     }

@@ -10,5 +10,8 @@ mod operation;
 pub mod protocol;
 pub mod relation;
 pub mod serving;
+mod sql_state;
+pub mod types;
 
 pub use error::{Error, ErrorKind, Result};
+pub use sql_state::SqlState;

@@ -10,11 +10,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
+use arrow::array::ListArray;
 use arrow::array::{Array, ArrayRef, AsArray, Float64Array, LargeBinaryArray};
-use arrow::datatypes::Float64Type;
-use geofed_shared::function::{self, aggregate};
+use arrow::buffer::OffsetBuffer;
+use arrow::datatypes::{Field, Float64Type};
+use geofed_shared::function::Call;
 use geofed_shared::geometry::{GEOMETRY, Shape, Space, codec};
 use geofed_shared::relation::{Distance, Predicate, ogc};
+use geofed_shared::types::{Type, time::Zone};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -100,8 +103,11 @@ fn test(name: &str, sides: [&LargeBinaryArray; 2], pairs: &[[usize; 2]]) -> Resu
 /// The total area of the results. Reading and writing WKB are on the clock.
 fn build(name: &str, sides: [LargeBinaryArray; 2], pairs: &[[usize; 2]]) -> Result<(f64, f64)> {
     let call = |name, arguments: &[ArrayRef]| -> Result<ArrayRef> {
-        let function = function::find(name).ok_or("no such function")?;
-        Ok(function.call(arguments, arguments[0].len())?)
+        let types: Vec<Type> = arguments
+            .iter()
+            .map(|each| Type::of(each.data_type()))
+            .collect();
+        Ok(Call::exact(name, &types, Zone::utc())?.evaluate(arguments, arguments[0].len())?)
     };
     let paired = [0, 1].map(|side| {
         let values = pairs.iter().map(|pair| sides[side].value(pair[side]));
@@ -111,11 +117,15 @@ fn build(name: &str, sides: [LargeBinaryArray; 2], pairs: &[[usize; 2]]) -> Resu
     let (shapes, seconds) = timed(|| match name {
         "st_intersection" => call(name, &paired),
         "st_buffer" => call(name, &[first, Arc::new(Float64Array::from(vec![REACH]))]),
-        _ => {
-            let aggregate = aggregate::all().iter().find(|found| found.name == name);
-            let shape = (aggregate.ok_or("no such aggregate")?.fold)(&first)?;
-            Ok(Arc::new(LargeBinaryArray::from_iter([shape])) as ArrayRef)
-        }
+        _ => call(
+            name,
+            &[Arc::new(ListArray::new(
+                Field::new_list_field(GEOMETRY, true).into(),
+                OffsetBuffer::from_lengths([first.len()]),
+                first,
+                None,
+            ))],
+        ),
     })?;
     let areas = call("st_area", &[shapes])?;
     Ok((

@@ -55,6 +55,32 @@ async fn faulty_sql_is_pointed_at() {
             InvalidArgument,
             &["LINE 2", "^"],
         ),
+        (
+            "SELECT ST_Point(1.5::float8)",
+            InvalidArgument,
+            &[
+                "st_point(double precision)",
+                "it takes (double precision, double precision [, srid integer])",
+            ],
+        ),
+        (
+            "SELECT ST_NPoints('POINT(1 2)'::geography)",
+            InvalidArgument,
+            &[
+                "st_npoints(geography)",
+                "for an answer in the plane, cast to geometry",
+            ],
+        ),
+        (
+            "SELECT name, count(*) FROM council.schools",
+            InvalidArgument,
+            &["schools.name", "GROUP BY", "^"],
+        ),
+        (
+            "SELECT name COLLATE \"de_DE\" FROM council.schools",
+            Unimplemented,
+            &["de_DE", "^"],
+        ),
         ("SELECT\u{a0}1", InvalidArgument, &["no-break", "^"]),
         ("SELECT 'open", InvalidArgument, &["^"]),
         (

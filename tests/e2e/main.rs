@@ -15,3 +15,8 @@ mod region;
 mod servers;
 mod service;
 mod sources;
+
+/// A number from the environment, for a longer or another run of a seeded test.
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}

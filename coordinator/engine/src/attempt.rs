@@ -25,13 +25,15 @@ use itertools::Itertools;
 
 use geofed_executor::{MemoryBudget, QueryContext, RegionPlanner, Sites};
 use geofed_logical::error::{external, recover};
+use geofed_logical::floats::order_floats;
+use geofed_logical::lazy::guard_plan;
 use geofed_planner::Region;
 use geofed_planner::explain::Explainer;
 use geofed_planner::settings::Settings;
 use geofed_shared::serving::count;
-use geofed_sql::Mode;
+use geofed_sql::{Bound, Mode};
 
-use super::{Bound, Engine, Layers, Progress, Query, output, subqueries};
+use super::{Engine, Layers, Progress, Query, Request, output, subqueries};
 
 /// Dropping it ends the streams to the sites.
 struct Attempt {
@@ -76,10 +78,10 @@ impl Engine {
         refresh: bool,
     ) -> Result<(SchemaRef, BoxStream<'static, Result<RecordBatch>>)> {
         let began = Instant::now();
-        let Bound {
+        let Request {
             mode,
             settings,
-            plan,
+            query: bound,
             schema,
         } = self
             .bind(&query.sql, Some(&query.parameters), &query.caller, refresh)
@@ -131,7 +133,7 @@ impl Engine {
         };
         let output = Arc::clone(&schema);
         let batches =
-            stream::once(attempt.answer(plan, mode, output)).map_err(|error| recover(&error));
+            stream::once(attempt.answer(bound, mode, output)).map_err(|error| recover(&error));
         Ok((schema, batches.try_flatten().boxed()))
     }
 }
@@ -139,7 +141,7 @@ impl Engine {
 impl Attempt {
     async fn answer(
         self,
-        plan: LogicalPlan,
+        Bound { plan, columns, .. }: Bound,
         mode: Mode,
         schema: SchemaRef,
     ) -> DataFusionResult<BoxStream<'static, Result<RecordBatch>>> {
@@ -148,13 +150,13 @@ impl Attempt {
         if mode == Mode::Run {
             let batches = self.execute(&plan, true).await?;
             let rows = stream::try_unfold(
-                (batches, self, schema),
-                async |(mut batches, attempt, schema)| {
+                (batches, self, columns, schema),
+                async |(mut batches, attempt, columns, schema)| {
                     let batch = batches.try_next().await.map_err(|error| recover(&error))?;
                     let batch = batch
-                        .map(|batch| output::convert(&batch, &schema))
+                        .map(|batch| output::convert(&batch, &columns, &schema))
                         .transpose()?;
-                    Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, schema))))
+                    Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, columns, schema))))
                 },
             );
             return Ok(rows
@@ -188,7 +190,10 @@ impl Attempt {
         let regions = RegionPlanner::new(Arc::clone(&self.query));
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![regions.clone()]);
         let physical = planner
-            .create_physical_plan(plan, self.engine.0.frontend.state())
+            .create_physical_plan(
+                &guard_plan(order_floats(plan.clone())?)?,
+                self.engine.0.frontend.state(),
+            )
             .await?;
         // A recursion runs its regions any number of times.
         if is_last && !plan.exists(|node| Ok(matches!(node, LogicalPlan::RecursiveQuery(_))))? {
@@ -215,7 +220,7 @@ impl Attempt {
                 .try_collect()?;
             let values = plans
                 .iter()
-                .map(async |plan| subqueries::only_value(self.execute(plan, false).await?).await);
+                .map(async |plan| subqueries::value(self.execute(plan, false).await?).await);
             let values = try_join_all(values.collect_vec()).await?;
             plan = subqueries::bind(plan, &ready, &values)?;
             ran.extend(plans);

@@ -19,15 +19,15 @@ use std::time::Duration;
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::LogicalPlan;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use geofed_catalog::{Caller, Catalog};
 use geofed_executor::{MemoryBudget, Sites};
 use geofed_planner::Planner;
 use geofed_shared::protocol::SiteName;
 use geofed_shared::protocol::client::Traffic;
+use geofed_shared::types::time::{Timestamp, Zone};
 use geofed_shared::{Error, ErrorKind, Result};
-use geofed_sql::{Frontend, Mode, SqlLimits, locate};
+use geofed_sql::{Bound, Environment, Frontend, Mode, Parameter, SqlLimits};
 use itertools::Itertools;
 use parking_lot::Mutex;
 
@@ -83,10 +83,10 @@ impl Progress {
 }
 
 /// A request whose query is typed and decorrelated.
-struct Bound {
+struct Request {
     mode: Mode,
     settings: Vec<(String, String)>,
-    plan: LogicalPlan,
+    query: Bound,
     schema: SchemaRef,
 }
 
@@ -131,21 +131,14 @@ impl Engine {
             }
             bound => bound,
         };
-        let Bound { plan, schema, .. } = bound?;
-        let types = plan
-            .get_parameter_types()
-            .map_err(|error| locate(&error, sql))?;
-        let field = |name: String| {
+        let Request { query, schema, .. } = bound?;
+        let parameters = (1..).zip(query.parameters).map(|(number, of)| {
             output::field(
-                &name,
-                types
-                    .get(&name)
-                    .and_then(Option::as_ref)
-                    .unwrap_or(&DataType::Null),
+                &format!("${number}"),
+                &geofed_sql::Typing::from(of).client_type(),
                 None,
             )
-        };
-        let parameters = (1..=types.len()).map(|number| field(format!("${number}")));
+        });
         Ok(Prepared {
             schema,
             parameters: Arc::new(Schema::new(parameters.collect_vec())),
@@ -204,7 +197,7 @@ impl Engine {
         parameters: Option<&[ScalarValue]>,
         caller: &Caller,
         refresh: bool,
-    ) -> Result<Bound> {
+    ) -> Result<Request> {
         let statement = self.0.frontend.parse(sql)?;
         let (mode, settings) = (statement.mode, statement.settings.clone());
         let lookup = Lookup {
@@ -214,8 +207,16 @@ impl Engine {
             refresh,
         };
         let tables = lookup.tables().await?;
-        let plan = self.0.frontend.bind(statement, &tables, parameters)?;
-        let rows = output::schema_of(&plan).map_err(|error| locate(&error, sql))?;
+        let parameters: Option<Vec<Parameter>> = parameters
+            .map(|values| values.iter().map(Parameter::from_arrow).try_collect())
+            .transpose()?;
+        let environment = Environment {
+            zone: statement.zone.as_ref().unwrap_or(Zone::utc()),
+            now: Timestamp(chrono::Utc::now().timestamp_micros()),
+            parameters: parameters.as_deref(),
+        };
+        let query = self.0.frontend.bind(&statement, &tables, &environment)?;
+        let rows = output::schema_of(&query.columns);
         let lines = || {
             Arc::new(Schema::new(vec![output::field(
                 "plan",
@@ -223,10 +224,10 @@ impl Engine {
                 None,
             )]))
         };
-        Ok(Bound {
+        Ok(Request {
             mode,
             settings,
-            plan,
+            query,
             schema: if mode == Mode::Run { rows } else { lines() },
         })
     }

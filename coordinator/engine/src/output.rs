@@ -4,15 +4,14 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BinaryBuilder, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::logical_expr::LogicalPlan;
 use geofed_shared::geometry::{ShapeArray, Space, Srid, ewkb};
 use geofed_shared::protocol::Table;
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 use serde_json::{Map, Value};
 
-use geofed_logical::srid;
-use geofed_sql::shown_name;
+use geofed_logical::interchange::export;
+use geofed_sql::Typing;
 
 pub fn client_schema(table: &Table) -> SchemaRef {
     let fields = table.columns.iter().map(|column| {
@@ -25,13 +24,11 @@ pub fn client_schema(table: &Table) -> SchemaRef {
     Arc::new(Schema::new(fields.collect_vec()))
 }
 
-pub(super) fn schema_of(plan: &LogicalPlan) -> datafusion::common::Result<SchemaRef> {
-    let fields = plan.schema().fields().iter().zip(srid::infer(plan)?);
-    Ok(Arc::new(Schema::new(
-        fields
-            .map(|(own, srid)| field(shown_name(own.name()), own.data_type(), srid))
-            .collect_vec(),
-    )))
+pub(super) fn schema_of(columns: &[(String, Typing)]) -> SchemaRef {
+    let fields = columns
+        .iter()
+        .map(|(name, typing)| field(name, &typing.client_type(), typing.srid));
+    Arc::new(Schema::new(fields.collect_vec()))
 }
 
 /// Always nullable: clients check the rows' schema against the one that they were promised, and
@@ -70,15 +67,19 @@ pub(super) fn field(name: &str, data_type: &DataType, srid: Option<Srid>) -> Fie
     Field::new(name, DataType::Binary, true).with_metadata(extension)
 }
 
-pub(super) fn convert(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    let columns = batch
-        .columns()
-        .iter()
-        .zip(schema.fields())
-        .map(|(column, field)| match ShapeArray::new(column) {
-            Ok(shapes) => as_wkb(shapes, column.len()),
-            Err(_) => Ok(arrow::compute::cast(column, field.data_type())?),
-        });
+pub(super) fn convert(
+    batch: &RecordBatch,
+    columns: &[(String, Typing)],
+    schema: &SchemaRef,
+) -> Result<RecordBatch> {
+    let columns = batch.columns().iter().zip(columns).zip(schema.fields());
+    let columns = columns.map(
+        |((column, (name, typing)), field)| match ShapeArray::new(column) {
+            Ok(shapes) if field.data_type().is_binary() => as_wkb(shapes, column.len()),
+            _ => export(column, &typing.of, field.data_type())
+                .map_err(|error| error.context(format_args!("column {name}"))),
+        },
+    );
     let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
     Ok(RecordBatch::try_new_with_options(
         Arc::clone(schema),

@@ -173,7 +173,7 @@ impl Drop for Record {
         let (rows, milliseconds) = (self.rows, self.began.elapsed().as_millis() as u64);
         self.span.in_scope(|| match &self.outcome {
             Ok(()) => tracing::info!(milliseconds, rows, bytes_sent, bytes_received, "answered"),
-            Err(Error { kind, message }) => {
+            Err(Error { kind, message, .. }) => {
                 tracing::info!(milliseconds, rows, ?kind, error = message, "failed")
             }
         });

@@ -9,13 +9,15 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan, Subquery, TableScan, lit};
 use futures::TryStreamExt;
 
-use geofed_logical::error::{external, several_rows};
+use geofed_logical::error::{external, recover, several_rows};
 use geofed_logical::expr::any;
+use geofed_logical::lazy::Raise;
 use geofed_logical::table::RemoteTable;
+use geofed_shared::SqlState;
 
-/// The scalar subqueries that need no outer row, no step of a recursion, and no other such subquery.
+/// The scalar subqueries that need no step of a recursion, and no other subquery.
 pub(super) fn ready(plan: &LogicalPlan) -> Result<Vec<Subquery>> {
-    let stands_alone = |expr: &Expr| matches!(expr, Expr::ScalarSubquery(query) if query.outer_ref_columns.is_empty());
+    let is_subquery = |expr: &Expr| matches!(expr, Expr::ScalarSubquery(_));
     let is_ready = |query: &Subquery| {
         let (mut waits, mut recursions) = (false, Vec::new());
         query.subquery.apply_with_subqueries(|node| {
@@ -30,10 +32,7 @@ pub(super) fn ready(plan: &LogicalPlan) -> Result<Vec<Subquery>> {
                 }
                 _ => {}
             }
-            waits |= node
-                .expressions()
-                .iter()
-                .any(|expr| any(expr, stands_alone));
+            waits |= node.expressions().iter().any(|expr| any(expr, is_subquery));
             Ok(TreeNodeRecursion::Continue)
         })?;
         Ok::<_, DataFusionError>(!waits)
@@ -43,7 +42,6 @@ pub(super) fn ready(plan: &LogicalPlan) -> Result<Vec<Subquery>> {
         node.apply_expressions(|expr| {
             expr.apply(|expr| {
                 if let Expr::ScalarSubquery(query) = expr
-                    && stands_alone(expr)
                     && !ready.contains(query)
                     && is_ready(query)?
                 {
@@ -61,7 +59,23 @@ fn is_work_table(scan: &TableScan) -> bool {
     provider.is_ok_and(|provider| provider.is::<CteWorkTable>())
 }
 
-pub(super) async fn only_value(mut batches: SendableRecordBatchStream) -> Result<ScalarValue> {
+/// A subquery that fails on its data does so only if its value is needed, as in PostgreSQL.
+pub(super) async fn value(batches: SendableRecordBatchStream) -> Result<Expr> {
+    let data_type = batches.schema().field(0).data_type().clone();
+    match only_value(batches).await.map_err(|error| recover(&error)) {
+        Ok(value) => Ok(lit(value)),
+        Err(error)
+            if error.state.is_some_and(|state| {
+                state.is_about_data() || state == SqlState::CARDINALITY_VIOLATION
+            }) =>
+        {
+            Ok(Raise::expr(error, data_type))
+        }
+        Err(error) => Err(external(error)),
+    }
+}
+
+async fn only_value(mut batches: SendableRecordBatchStream) -> Result<ScalarValue> {
     let mut value = None;
     while let Some(batch) = batches.try_next().await? {
         if batch.num_rows() + usize::from(value.is_some()) > 1 {
@@ -77,11 +91,7 @@ pub(super) async fn only_value(mut batches: SendableRecordBatchStream) -> Result
 }
 
 /// Puts `values` in place of the subqueries that were `ready`.
-pub(super) fn bind(
-    plan: LogicalPlan,
-    ready: &[Subquery],
-    values: &[ScalarValue],
-) -> Result<LogicalPlan> {
+pub(super) fn bind(plan: LogicalPlan, ready: &[Subquery], values: &[Expr]) -> Result<LogicalPlan> {
     let bound = plan.transform_up_with_subqueries(|node| {
         let names = NamePreserver::new(&node);
         node.map_expressions(|expr| {
@@ -91,7 +101,7 @@ pub(super) fn bind(
                     |query| matches!(&expr, Expr::ScalarSubquery(found) if found == query),
                 );
                 Ok(position.map_or(Transformed::no(expr), |at| {
-                    Transformed::yes(lit(values[at].clone()))
+                    Transformed::yes(values[at].clone())
                 }))
             });
             Ok(bound?.update_data(|expr| name.restore(expr)))

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int32Array, RecordBatch, StringArray};
-use arrow::datatypes::DataType;
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::logical_expr::TableSource;
 use futures::future::try_join_all;
@@ -141,7 +140,7 @@ fn columns(tables: &[Listed<'_>]) -> Columns {
         ("is_nullable", text(all.iter().map(|row| nullable(row.2)))),
         (
             "data_type",
-            text(all.iter().map(|row| type_name(&row.2.data_type))),
+            text(all.iter().map(|row| row.2.sql_type().of.to_string())),
         ),
     ]);
     columns
@@ -182,26 +181,6 @@ fn shape_columns(tables: &[Listed<'_>], space: Space) -> Columns {
 fn dimensions(type_name: &str) -> i32 {
     let extra = type_name.chars().rev().take_while(|c| "ZMzm".contains(*c));
     2 + extra.count() as i32
-}
-
-/// PostgreSQL's name for a type.
-fn type_name(data_type: &DataType) -> &'static str {
-    match (data_type, Space::of(data_type)) {
-        (_, Some(Space::Plane)) => "geometry",
-        (_, Some(Space::Sphere)) => "geography",
-        (DataType::Boolean, _) => "boolean",
-        (DataType::Int16, _) => "smallint",
-        (DataType::Int32, _) => "integer",
-        (DataType::Int64, _) => "bigint",
-        (DataType::Float32, _) => "real",
-        (DataType::Float64, _) => "double precision",
-        (DataType::Decimal128(..), _) => "numeric",
-        (DataType::Binary, _) => "bytea",
-        (DataType::Date32, _) => "date",
-        (DataType::Timestamp(_, None), _) => "timestamp without time zone",
-        (DataType::Timestamp(..), _) => "timestamp with time zone",
-        _ => "text",
-    }
 }
 
 fn text(values: impl Iterator<Item = impl AsRef<str>>) -> ArrayRef {

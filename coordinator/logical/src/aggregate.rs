@@ -1,52 +1,60 @@
-//! The kernel's aggregates, which fold a whole group of shapes at once, as DataFusion aggregates.
+//! An aggregate that applies one of the library's functions to the array of a group's values.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray};
-use arrow::datatypes::{DataType, FieldRef};
+use arrow::array::{Array, ArrayRef, ListArray};
+use arrow::buffer::OffsetBuffer;
+use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{Result, ScalarValue};
-use datafusion::functions_aggregate::array_agg::array_agg_udaf;
 use datafusion::logical_expr::function::{AccumulatorArgs, StateFieldsArgs};
-use datafusion::logical_expr::utils::AggregateOrderSensitivity;
 use datafusion::logical_expr::{
     Accumulator, AggregateUDF, AggregateUDFImpl, Signature, Volatility,
 };
-use geofed_shared::Error;
-use geofed_shared::function::aggregate::{self, Aggregate};
-use geofed_shared::geometry::GEOMETRY;
+use geofed_shared::function::Call;
+use geofed_shared::types::{Column, Datum, to_array};
 
 use crate::error::external;
-use geofed_shared::serving::compute;
 
-pub fn all() -> impl Iterator<Item = AggregateUDF> {
-    aggregate::all().iter().map(|aggregate| {
-        AggregateUDF::from(ShapeAggregate {
-            name: name(aggregate),
-            signature: Signature::exact(vec![GEOMETRY], Volatility::Immutable),
-        })
-    })
-}
+/// A group's values are folded into one once they take this much, or twice what the last fold left.
+const LEAST_FOLDED_BYTES: usize = 4 << 10;
 
-/// `ST_Union(a, b)` is a function and `ST_Union(a)` an aggregate. DataFusion looks a name up
-/// without its arguments, so the aggregates go by other names there.
-fn name(aggregate: &Aggregate) -> String {
-    format!("{}_agg", aggregate.name)
-}
-
-/// DataFusion's name for a call with one argument, if that is an aggregate of ours.
-pub fn renamed(called: &str) -> Option<String> {
-    aggregate::all().iter().find(|a| a.name == called).map(name)
-}
-
+/// Its function takes an array, and gives a value of the elements' type. NULLs are passed over.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct ShapeAggregate {
-    name: String,
+pub struct Fold {
+    call: Arc<Call>,
     signature: Signature,
 }
 
-impl AggregateUDFImpl for ShapeAggregate {
+impl Fold {
+    pub fn udaf(call: Call) -> Arc<AggregateUDF> {
+        let signature = Signature::any(1, Volatility::Immutable);
+        Arc::new(
+            Self {
+                call: call.into(),
+                signature,
+            }
+            .into(),
+        )
+    }
+
+    pub fn of(function: &AggregateUDF) -> Option<&Arc<Call>> {
+        Some(&function.inner().downcast_ref::<Self>()?.call)
+    }
+
+    fn group(&self, fold_at: usize) -> Result<Box<dyn Accumulator>> {
+        Ok(Box::new(Group {
+            call: Arc::clone(&self.call),
+            values: VecDeque::new(),
+            bytes: 0,
+            fold_at,
+        }))
+    }
+}
+
+impl AggregateUDFImpl for Fold {
     fn name(&self) -> &str {
-        &self.name
+        self.call.function.name
     }
 
     fn signature(&self) -> &Signature {
@@ -54,68 +62,109 @@ impl AggregateUDFImpl for ShapeAggregate {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(GEOMETRY)
+        Ok(self.call.returns.data_type())
     }
 
     fn state_fields(&self, arguments: StateFieldsArgs) -> Result<Vec<FieldRef>> {
-        array_agg_udaf().state_fields(arguments)
+        Ok(vec![
+            Field::new(
+                format!("{}[state]", arguments.name),
+                self.call.returns.data_type(),
+                true,
+            )
+            .into(),
+        ])
     }
 
-    /// A group sorts its own shapes. DataFusion would not sort them even if that were required.
-    fn order_sensitivity(&self) -> AggregateOrderSensitivity {
-        AggregateOrderSensitivity::Beneficial
+    fn accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        self.group(LEAST_FOLDED_BYTES)
     }
 
-    fn with_beneficial_ordering(
-        self: Arc<Self>,
-        _: bool,
-    ) -> Result<Option<Arc<dyn AggregateUDFImpl>>> {
-        Ok(Some(self))
-    }
-
-    fn accumulator(&self, arguments: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        let aggregate = aggregate::all()
-            .iter()
-            .find(|known| name(known) == self.name);
-        let missing = || external(Error::internal(format!("no aggregate {}", self.name)));
-        Ok(Box::new(Group {
-            aggregate: aggregate.ok_or_else(missing)?,
-            shapes: array_agg_udaf().accumulator(arguments)?,
-        }))
+    /// A frame that moves keeps its values apart, so that the first ones can leave it.
+    fn create_sliding_accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
+        self.group(usize::MAX)
     }
 }
 
 #[derive(Debug)]
 struct Group {
-    aggregate: &'static Aggregate,
-    /// That of `array_agg`, which sees to `DISTINCT` and `ORDER BY`.
-    shapes: Box<dyn Accumulator>,
+    call: Arc<Call>,
+    values: VecDeque<Datum>,
+    bytes: usize,
+    fold_at: usize,
+}
+
+impl Group {
+    fn folded(&self) -> geofed_shared::Result<ArrayRef> {
+        let items = to_array(&mut self.values.iter().cloned().map(Ok), &self.call.returns)?;
+        let field = Field::new_list_field(items.data_type().clone(), true);
+        let nulls = [!items.is_empty()].into_iter().collect();
+        let list = ListArray::try_new(
+            field.into(),
+            OffsetBuffer::from_lengths([items.len()]),
+            items,
+            Some(nulls),
+        )?;
+        self.call.evaluate(&[Arc::new(list)], 1)
+    }
+
+    fn add(&mut self, array: &ArrayRef) -> geofed_shared::Result<()> {
+        let column = Column::new(array)?;
+        let values = (0..array.len())
+            .map(|row| column.get(row))
+            .filter(|value| !value.is_null());
+        self.values
+            .extend(values.inspect(|value| self.bytes += value.size()));
+        Ok(())
+    }
+
+    fn fold(&mut self) -> geofed_shared::Result<ArrayRef> {
+        let folded = self.folded()?;
+        if self.fold_at != usize::MAX {
+            (self.values, self.bytes) = (VecDeque::new(), 0);
+            self.add(&folded)?;
+            self.fold_at = LEAST_FOLDED_BYTES.max(2 * self.bytes);
+        }
+        Ok(folded)
+    }
 }
 
 impl Accumulator for Group {
     fn update_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
-        self.shapes.update_batch(values)
+        self.add(&values[0]).map_err(external)?;
+        if self.bytes >= self.fold_at {
+            self.fold().map_err(external)?;
+        }
+        Ok(())
+    }
+
+    fn retract_batch(&mut self, values: &[ArrayRef]) -> Result<()> {
+        let count = (values[0].len() - values[0].null_count()).min(self.values.len());
+        self.bytes -= self
+            .values
+            .drain(..count)
+            .map(|value| value.size())
+            .sum::<usize>();
+        Ok(())
+    }
+
+    fn supports_retract_batch(&self) -> bool {
+        true
     }
 
     fn merge_batch(&mut self, states: &[ArrayRef]) -> Result<()> {
-        self.shapes.merge_batch(states)
+        self.update_batch(states)
     }
 
     fn state(&mut self) -> Result<Vec<ScalarValue>> {
-        self.shapes.state()
+        Ok(vec![self.evaluate()?])
     }
 
     fn evaluate(&mut self) -> Result<ScalarValue> {
-        let list = self.shapes.evaluate()?.to_array()?;
-        if list.is_null(0) {
-            return Ok(ScalarValue::LargeBinary(None));
-        }
-        let shapes = list.as_list::<i32>().value(0);
-        let folded = compute(|| (self.aggregate.fold)(&shapes));
-        Ok(ScalarValue::LargeBinary(folded.map_err(external)?))
+        ScalarValue::try_from_array(&self.fold().map_err(external)?, 0)
     }
 
     fn size(&self) -> usize {
-        size_of::<Self>() + self.shapes.size()
+        size_of::<Self>() + self.bytes
     }
 }

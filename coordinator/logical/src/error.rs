@@ -1,8 +1,8 @@
 //! Carries geofed's errors through DataFusion, and turns DataFusion's into geofed's.
 
-use datafusion::common::{Column, DataFusionError, SchemaError};
-use geofed_shared::serving::suggestion;
-use geofed_shared::{Error, ErrorKind};
+use arrow::error::ArrowError;
+use datafusion::common::DataFusionError;
+use geofed_shared::{Error, SqlState};
 
 /// Lets one of our errors pass through DataFusion; [`recover`] takes it out again.
 pub fn external(error: impl Into<Error>) -> DataFusionError {
@@ -16,47 +16,39 @@ pub fn recover(error: &DataFusionError) -> Error {
             None => Error::invalid(cause),
         },
         DataFusionError::Collection(errors) if !errors.is_empty() => recover(&errors[0]),
-        DataFusionError::SchemaError(cause, _) => match &**cause {
-            SchemaError::FieldNotFound {
-                field,
-                valid_fields,
-            } => unknown_column(field, valid_fields),
-            other => Error::invalid(other),
+        DataFusionError::ArrowError(cause, _) => match &**cause {
+            ArrowError::ExternalError(cause) if let Some(ours) = cause.downcast_ref::<Error>() => {
+                ours.clone()
+            }
+            ArrowError::DivideByZero => SqlState::DIVISION_BY_ZERO.error("division by zero"),
+            // Arrow's messages begin with the name of their kind.
+            other => Error::invalid(
+                other
+                    .to_string()
+                    .split_once(": ")
+                    .map_or("bad value", |(_, cause)| cause),
+            ),
         },
-        DataFusionError::ArrowError(cause, _) => Error::invalid(cause),
-        DataFusionError::Plan(cause) => {
-            let unknown = cause.starts_with("Invalid function");
-            let kind = if unknown {
-                ErrorKind::NotFound
-            } else {
-                ErrorKind::InvalidInput
-            };
-            Error::new(
-                kind,
-                without_backtrace(cause).replace("Invalid function", "unknown function"),
-            )
-        }
+        DataFusionError::Plan(cause) => Error::invalid(without_backtrace(cause)),
         DataFusionError::Execution(cause) => Error::invalid(without_backtrace(cause)),
         DataFusionError::NotImplemented(cause) => Error::unsupported(without_backtrace(cause)),
         DataFusionError::ResourcesExhausted(cause) => Error::limit(without_backtrace(cause)),
-        other @ DataFusionError::SQL(..) => Error::invalid(other.strip_backtrace()),
-        other => Error::internal(other.strip_backtrace()),
+        other => {
+            let cause = other.message();
+            Error::internal(format!(
+                "geofed cannot run this query: {}",
+                cause.lines().next().unwrap_or_default()
+            ))
+        }
     }
 }
 
 pub fn several_rows() -> Error {
-    Error::invalid("more than one row returned by a subquery used as an expression")
+    SqlState::CARDINALITY_VIOLATION
+        .error("more than one row returned by a subquery used as an expression")
 }
 
 fn without_backtrace(message: &str) -> &str {
     let mut parts = message.split(DataFusionError::BACK_TRACE_SEP);
     parts.next().unwrap_or(message)
-}
-
-fn unknown_column(column: &Column, known: &[Column]) -> Error {
-    let near = suggestion(
-        &column.name,
-        known.iter().map(|column| column.name.as_str()),
-    );
-    Error::not_found(format!("unknown column {}{near}", column.flat_name()))
 }

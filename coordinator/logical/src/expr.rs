@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Operator, Projection};
 
-use crate::function::{RelationFunction, SpatialFunction};
+use crate::function::{LibraryFunction, RelationFunction};
 
 pub fn columns_of(schema: &DFSchema) -> Vec<Expr> {
     schema.columns().into_iter().map(Expr::Column).collect()
@@ -31,7 +31,8 @@ pub fn any(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
 }
 
 pub fn is_spatial_call(expr: &Expr) -> bool {
-    SpatialFunction::of(expr).is_some() || RelationFunction::of(expr).is_some()
+    LibraryFunction::of(expr).is_some_and(|(call, _)| call.function.is_spatial())
+        || RelationFunction::of(expr).is_some()
 }
 
 /// Whether some of its operands are evaluated only for some rows, and so may fail for the others.
@@ -102,26 +103,39 @@ pub fn replace(expr: &mut Expr, part: &Expr, with: &Expr) -> Result<()> {
 
 /// Whether `expr` is certainly NULL when all the columns that `is_null` picks are.
 pub fn is_strict(expr: &Expr, is_null: &dyn Fn(&Column) -> bool) -> bool {
-    /// As in PostGIS, these give the other shape where one is NULL.
-    const FORGIVING: [&str; 2] = ["st_collect", "st_makeline"];
     let strict = |operand: &Expr| is_strict(operand, is_null);
     match expr {
-        Expr::Column(column) => is_null(column),
-        Expr::Alias(alias) => strict(&alias.expr),
-        Expr::Cast(cast) => strict(&cast.expr),
-        Expr::TryCast(cast) => strict(&cast.expr),
-        Expr::Not(operand) | Expr::Negative(operand) => strict(operand),
+        Expr::Column(column) | Expr::OuterReferenceColumn(_, column) => is_null(column),
         Expr::BinaryExpr(binary) if matches!(binary.op, Operator::And | Operator::Or) => {
             strict(&binary.left) && strict(&binary.right)
         }
-        Expr::BinaryExpr(binary) => {
-            binary.op.returns_null_on_null() && (strict(&binary.left) || strict(&binary.right))
+        _ => {
+            let mut at = 0..;
+            let found = expr.apply_children(|operand| {
+                let decides = at.next().is_some_and(|at| is_strict_in(expr, at)) && strict(operand);
+                Ok(if decides {
+                    TreeNodeRecursion::Stop
+                } else {
+                    TreeNodeRecursion::Continue
+                })
+            });
+            found.is_ok_and(|flow| flow == TreeNodeRecursion::Stop)
         }
-        Expr::ScalarFunction(call) => {
-            is_spatial_call(expr)
-                && !FORGIVING.contains(&call.name())
-                && call.args.iter().any(strict)
+    }
+}
+
+/// Whether NULL in the operand at a position makes `expr` NULL.
+pub fn is_strict_in(expr: &Expr, at: usize) -> bool {
+    match expr {
+        Expr::Alias(_) | Expr::Cast(_) | Expr::TryCast(_) | Expr::Not(_) | Expr::Negative(_) => {
+            true
         }
+        Expr::BinaryExpr(binary) => binary.op.returns_null_on_null(),
+        Expr::InList(_) => at == 0,
+        Expr::ScalarFunction(call) => LibraryFunction::of(expr)
+            .map_or(call.func.is_strict(), |(own, _)| {
+                own.function.is_strict_in(at)
+            }),
         _ => false,
     }
 }

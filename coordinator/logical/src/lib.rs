@@ -4,7 +4,10 @@
 pub mod aggregate;
 pub mod error;
 pub mod expr;
+pub mod floats;
 pub mod function;
+pub mod interchange;
+pub mod lazy;
 pub mod marker;
 pub mod restriction;
 pub mod srid;

@@ -3,8 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::datatypes::{Field, Schema, SchemaRef};
-use datafusion::common::{Constraint, Constraints};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::{LogicalPlan, TableSource};
 use geofed_shared::protocol::{Column, Description, Link, SiteName, Table};
 
@@ -15,7 +14,6 @@ pub struct RemoteTable {
     pub description: Arc<Description>,
     index: usize,
     schema: SchemaRef,
-    constraints: Option<Constraints>,
 }
 
 impl RemoteTable {
@@ -23,7 +21,14 @@ impl RemoteTable {
     /// constraint that was dropped since must not let the optimizer drop a test.
     pub fn new(site: SiteName, link: Link, description: Arc<Description>, index: usize) -> Self {
         let columns = description.tables[index].columns.iter();
-        let fields = columns.map(|column| Field::new(&column.name, column.data_type.clone(), true));
+        let data_type = |column: &Column| {
+            if column.is_rounded() {
+                DataType::Utf8
+            } else {
+                column.data_type.clone()
+            }
+        };
+        let fields = columns.map(|column| Field::new(&column.name, data_type(column), true));
         let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
         Self {
             site,
@@ -31,25 +36,6 @@ impl RemoteTable {
             description,
             index,
             schema,
-            constraints: None,
-        }
-    }
-
-    /// The same table, with its key known to DataFusion.
-    pub fn keyed(&self) -> Self {
-        let key = self
-            .table()
-            .key
-            .iter()
-            .map(|name| self.schema.index_of(name).ok());
-        let key = key
-            .collect::<Option<Vec<_>>>()
-            .filter(|key| !key.is_empty());
-        let constraints =
-            key.map(|key| Constraints::new_unverified(vec![Constraint::PrimaryKey(key)]));
-        Self {
-            constraints,
-            ..self.clone()
         }
     }
 
@@ -83,10 +69,6 @@ impl RemoteTable {
 }
 
 impl TableSource for RemoteTable {
-    fn constraints(&self) -> Option<&Constraints> {
-        self.constraints.as_ref()
-    }
-
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }

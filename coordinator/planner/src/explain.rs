@@ -16,10 +16,13 @@ use crate::graph::{Attribute, AttributeKind, Conjunction, Graph, JoinKind, Set, 
 use crate::search::{Node, Op, Placements, Problem, PushedOutput, Task, best_plan};
 use crate::settings::{JoinMethod, Settings, Technique};
 
+/// Gives the steps that a region has run.
+pub type StepsRun<'a> = &'a dyn Fn(&Region) -> Vec<String>;
+
 pub struct Explainer<'a> {
     pub settings: &'a Settings,
-    /// Gives the steps that a region has run. Without it, those are shown that it would run.
-    pub steps_run: Option<&'a dyn Fn(&Region) -> Vec<String>>,
+    /// Without it, the steps are shown that a region would run.
+    pub steps_run: Option<StepsRun<'a>>,
     pub lines: Vec<String>,
 }
 

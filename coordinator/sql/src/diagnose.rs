@@ -1,19 +1,30 @@
-//! DataFusion's and the parser's errors, put as one message that points at its place in the SQL.
+//! Errors that point at their place in the SQL.
 
-use datafusion::common::DataFusionError;
 use datafusion::sql::sqlparser::parser::ParserError;
-use geofed_logical::error::recover;
-use geofed_shared::Error;
+use datafusion::sql::sqlparser::tokenizer::Location;
 use geofed_shared::serving::printable;
+use geofed_shared::{Error, SqlState};
 
-/// As [`recover`], and shows where in `sql` the cause lies if DataFusion knows.
-pub fn locate(error: &DataFusionError, sql: &str) -> Error {
-    let first = error.iter().next().unwrap_or(error);
-    let mut recovered = recover(first);
-    if let Some(span) = first.diagnostic().and_then(|diagnostic| diagnostic.span) {
-        recovered.message += &point_at(sql, span.start.line, span.start.column);
+use crate::Cursor;
+
+/// Adds a place to an error, unless the place is unknown.
+pub(crate) fn located(mut error: Error, sql: &str, place: Location) -> Error {
+    if place.line > 0 {
+        let characters = sql[..Cursor::new(sql).seek(place)].chars().count();
+        error.position = u32::try_from(characters + 1)
+            .ok()
+            .and_then(std::num::NonZeroU32::new);
+        error.message += &point_at(sql, place.line, place.column);
     }
-    recovered
+    error
+}
+
+pub(crate) fn syntax_at(cause: &str, sql: &str, place: Location) -> Error {
+    located(
+        SqlState::SYNTAX_ERROR.error(format!("syntax error: {cause}")),
+        sql,
+        place,
+    )
 }
 
 pub(crate) fn syntax_error(sql: &str, error: &ParserError) -> Error {
@@ -24,17 +35,17 @@ pub(crate) fn syntax_error(sql: &str, error: &ParserError) -> Error {
         .rsplit_once(" at Line: ")
         .and_then(|(cause, place)| {
             let (line, column) = place.split_once(", Column: ")?;
-            let place = point_at(sql, line.parse().ok()?, column.parse().ok()?);
-            Some(format!("{cause}{place}"))
+            Some((
+                cause,
+                Location::new(line.parse().ok()?, column.parse().ok()?),
+            ))
         });
-    Error::invalid(format!(
-        "syntax error: {}",
-        placed.as_ref().unwrap_or(message)
-    ))
+    let (cause, place) = placed.unwrap_or((message, Location::empty()));
+    syntax_at(cause, sql, place)
 }
 
 /// Two lines to append to a message: the text around a place, and a caret beneath it.
-pub(crate) fn point_at(sql: &str, line: u64, column: u64) -> String {
+fn point_at(sql: &str, line: u64, column: u64) -> String {
     const AROUND: usize = 50;
     let Some(text) = (line.checked_sub(1)).and_then(|line| sql.lines().nth(line as usize)) else {
         return String::new();

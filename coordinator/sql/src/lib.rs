@@ -1,16 +1,16 @@
 //! Takes the text of a request and the tables that it names, and gives a DataFusion logical plan that
 //! is typed and free of correlation. It does not know how that plan will run.
 //!
-//! `script` parts the settings and definitions from the query. `tokens` and `syntax` turn what
-//! PostGIS and the paper write as operators into function calls, and `views` are expanded. The
-//! caller looks up the [`TableName`]s. Then `bind` has DataFusion plan the query, and `decorrelate`
-//! rewrites the subqueries that DataFusion would refuse or run for all pairs.
+//! `script` parts the settings and definitions from the query. `tokens`, `dialect` and `syntax` parse
+//! it, and `views` are expanded. The caller looks up the [`TableName`]s. Then `bind` resolves names
+//! and types as PostgreSQL would, and `decorrelate` turns subqueries into joins.
 
 mod bind;
-mod coercion;
 mod decorrelate;
 mod diagnose;
+mod dialect;
 mod names;
+mod plan;
 mod relations;
 mod script;
 mod syntax;
@@ -21,21 +21,22 @@ mod walk;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use datafusion::common::{ScalarValue, TableReference};
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::{LogicalPlan, TableSource};
+use datafusion::common::TableReference;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::TableSource;
+use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast::Query;
-use geofed_shared::{Error, Result};
+use geofed_shared::types::time::Zone;
+use geofed_shared::{Error, Result, function, relation};
 use itertools::Itertools;
 
-use self::bind::{Binder, session_state};
-pub use self::diagnose::locate;
+use self::bind::Binder;
+pub use self::bind::{Bound, Environment, Parameter, Typing};
 pub use self::names::{TableName, quoted};
 pub use self::relations::{RelationDefinition, Vocabulary};
 use self::script::Script;
 pub use self::script::{Cursor, Mode, explained, is_preamble, split_script};
 use self::syntax::Syntax;
-pub use self::syntax::shown_name;
 
 pub type Tables = HashMap<TableReference, Arc<dyn TableSource>>;
 
@@ -62,6 +63,8 @@ pub struct Statement<'a> {
     pub mode: Mode,
     /// The name and value of each `SET`.
     pub settings: Vec<(String, String)>,
+    /// That of `SET TIME ZONE`.
+    pub zone: Option<Zone>,
     pub vocabulary: Arc<Vocabulary>,
     pub tables: Vec<TableName>,
     query: Query,
@@ -114,27 +117,44 @@ impl Frontend {
             sql,
             mode: script.mode,
             settings: script.settings,
+            zone: script.zone,
             tables: tables.into_iter().unique_by(TableName::reference).collect(),
             vocabulary,
             query,
         })
     }
 
-    /// Without `parameters`, placeholders stay in the plan.
     pub fn bind(
         &self,
-        statement: Statement<'_>,
+        statement: &Statement<'_>,
         tables: &Tables,
-        parameters: Option<&[ScalarValue]>,
-    ) -> Result<LogicalPlan> {
-        let binder = Binder {
-            state: &self.state,
-            vocabulary: &statement.vocabulary,
+        environment: &Environment<'_>,
+    ) -> Result<Bound> {
+        Binder::new(
+            statement.sql,
+            &self.state,
+            &statement.vocabulary,
             tables,
-        };
-        let plan = binder.bind(statement.query, parameters);
-        plan.map_err(|error| locate(&error, statement.sql))
+            environment,
+        )
+        .bind(&statement.query)
     }
+}
+
+/// DataFusion's own functions, and the options that every query runs with.
+fn session_state() -> SessionState {
+    // The heavy work lies in the federated operators, which use all cores themselves. What is left
+    // above them is small, and faster without exchanges.
+    let mut config = SessionConfig::new().with_target_partitions(1);
+    let options = config.options_mut();
+    options.optimizer.max_passes = 2;
+    options.optimizer.enable_dynamic_filter_pushdown = false;
+    options.execution.time_zone = "UTC".parse().ok();
+    options.execution.skip_physical_aggregate_schema_check = true;
+    SessionStateBuilder::new()
+        .with_config(config)
+        .with_default_features()
+        .build()
 }
 
 fn vocabulary(
@@ -145,30 +165,21 @@ fn vocabulary(
     let is_taken = |name: &str| {
         state.scalar_functions().contains_key(name)
             || state.aggregate_functions().contains_key(name)
+            || function::named(name)
+                .iter()
+                .any(|function| function.is_spatial())
     };
     Vocabulary::new(relations, limits.depth, &is_taken).map(Arc::new)
 }
 
 /// Every function that a query can call, for completion.
 pub fn function_names() -> Vec<String> {
-    let state = session_state();
-    let relations = geofed_shared::relation::OGC
+    let public = function::all()
         .iter()
-        .chain(geofed_shared::relation::PAPER)
-        .map(|name| (*name).to_owned());
-    let aggregates = state.aggregate_functions().keys().map(|name| {
-        name.strip_suffix("_agg")
-            .filter(|name| name.starts_with("st_"))
-            .unwrap_or(name)
-            .to_owned()
-    });
-    state
-        .scalar_functions()
-        .keys()
-        .cloned()
-        .chain(aggregates)
-        .chain(relations)
-        .sorted()
-        .dedup()
-        .collect()
+        .filter(|function| !function.properties.is_internal && !function.is_operator());
+    let names = public
+        .map(|function| function.name)
+        .chain(relation::PAPER.iter().copied())
+        .chain(["coalesce", "nullif", "now"]);
+    names.sorted().dedup().map(str::to_owned).collect()
 }

@@ -13,7 +13,7 @@ use geofed_shared::serving::suggestion;
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
-use crate::diagnose::point_at;
+use crate::diagnose::located;
 use crate::syntax::normalized;
 
 /// The dotted parts of a table's name.
@@ -31,10 +31,9 @@ impl TableName {
     }
 
     /// Adds the name's place in `sql` to an error.
-    pub fn locate(&self, mut error: Error, sql: &str) -> Error {
+    pub fn locate(&self, error: Error, sql: &str) -> Error {
         let place = self.0.first().map_or(Span::empty(), |part| part.span).start;
-        error.message += &point_at(sql, place.line, place.column);
-        error
+        located(error, sql, place)
     }
 
     /// The site that the first part names.
@@ -100,7 +99,10 @@ impl TableName {
 
 /// The candidates that a name means: those spelt as PostgreSQL would read it, or failing that, for
 /// an unquoted name, those that differ from it only in case.
-fn matching<'c>(name: &Ident, candidates: impl Iterator<Item = (usize, &'c str)>) -> Vec<usize> {
+pub(crate) fn matching<'c>(
+    name: &Ident,
+    candidates: impl Iterator<Item = (usize, &'c str)>,
+) -> Vec<usize> {
     let (exact, folded) = (normalized(name), name.value.to_lowercase());
     let (same, other): (Vec<_>, Vec<_>) = candidates.partition(|(_, spelt)| *spelt == exact);
     let found = match same.is_empty() && name.quote_style.is_none() {

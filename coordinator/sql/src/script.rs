@@ -1,10 +1,11 @@
-//! A request: any number of `SET geofed.*` and `CREATE RELATION`, then one query.
+//! A request: any number of `SET` and `CREATE RELATION`, then one query.
 
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
+use geofed_shared::types::time::{Interval, Zone};
 use geofed_shared::{Error, Result};
 
-use super::diagnose::point_at;
+use super::diagnose::syntax_at;
 use crate::relations::RelationDefinition;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +18,7 @@ pub enum Mode {
 #[derive(Debug)]
 pub(crate) struct Script {
     pub(crate) settings: Vec<(String, String)>,
+    pub(crate) zone: Option<Zone>,
     pub(crate) relations: Vec<RelationDefinition>,
     pub(crate) mode: Mode,
     pub(crate) query: Vec<TokenWithSpan>,
@@ -31,9 +33,10 @@ impl Script {
                  so send them ahead of the query",
             ));
         };
-        let (mut settings, mut relations) = (Vec::new(), Vec::new());
+        let (mut settings, mut relations, mut zone) = (Vec::new(), Vec::new(), None);
         for statement in statements {
             match statement.is_preamble() {
+                true if let Some(own) = statement.time_zone()? => zone = Some(own),
                 true if statement.has_word(0, "set") => settings.push(statement.setting()?),
                 true => relations.push(statement.relation()?),
                 false => return Err(Error::invalid("a request holds one query; send each alone")),
@@ -42,6 +45,7 @@ impl Script {
         let (mode, skipped) = last.mode();
         Ok(Self {
             settings,
+            zone,
             relations,
             mode,
             query: last.tokens.into_iter().skip(skipped).collect(),
@@ -88,10 +92,7 @@ pub fn explained(sql: &str, analyze: bool) -> Result<String> {
 pub(crate) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     let mut tokens = Tokenizer::new(&PostgreSqlDialect {}, sql)
         .tokenize_with_location()
-        .map_err(|error| {
-            let place = point_at(sql, error.location.line, error.location.column);
-            Error::invalid(format!("syntax error: {}{place}", error.message))
-        })?;
+        .map_err(|error| syntax_at(&error.message, sql, error.location))?;
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
     // SQL that is copied from a web page has these. They look like blanks, but join two words.
     for token in &tokens {
@@ -99,17 +100,32 @@ pub(crate) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
             && word.quote_style.is_none()
             && let Some(at) = word.value.chars().position(char::is_whitespace)
         {
-            let place = point_at(
+            let place = Location::new(token.span.start.line, token.span.start.column + at as u64);
+            return Err(syntax_at(
+                "replace this no-break or wide space with a plain one",
                 sql,
-                token.span.start.line,
-                token.span.start.column + at as u64,
-            );
-            return Err(Error::invalid(format!(
-                "syntax error: replace this no-break or wide space with a plain one{place}"
-            )));
+                place,
+            ));
         }
     }
-    Ok(tokens)
+    Ok(tokens.into_iter().flat_map(without_signs).collect())
+}
+
+/// In `a>-1` the sign is no part of the operator. It would be after one of PostgreSQL's rarer symbols.
+fn without_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
+    let (Token::CustomBinaryOperator(symbols), span) = (&token.token, token.span) else {
+        return vec![token];
+    };
+    let (operator, signs) = symbols.split_at(symbols.trim_end_matches(['+', '-']).len());
+    if signs.is_empty() || !symbols.chars().all(|symbol| "+-*/<>=".contains(symbol)) {
+        return vec![token];
+    }
+    let spaced: String = signs.chars().flat_map(|sign| [' ', sign]).collect();
+    let parts = tokenize(&format!("{operator}{spaced}")).unwrap_or_default();
+    parts
+        .into_iter()
+        .map(|part| TokenWithSpan { span, ..part })
+        .collect()
 }
 
 fn statements(sql: &str) -> Result<Vec<Statement<'_>>> {
@@ -219,7 +235,30 @@ impl Statement<'_> {
             _ => self.word(5),
         };
         let setting = self.word(3).zip(value).filter(|_| named && assigned);
-        setting.ok_or_else(|| Error::invalid("only SET geofed.name = value can be used"))
+        setting.ok_or_else(|| {
+            Error::invalid("only SET geofed.name = value and SET TIME ZONE can be used")
+        })
+    }
+
+    /// The zone of `SET TIME ZONE value` or `SET timezone = value`.
+    fn time_zone(&self) -> Result<Option<Zone>> {
+        let at = 1 + usize::from(self.has_word(1, "session") || self.has_word(1, "local"));
+        let is_assigned = self.has_word(at, "timezone")
+            && (*self.token(at + 1) == Token::Eq || self.has_word(at + 1, "to"));
+        if !self.has_word(0, "set")
+            || !(is_assigned || self.has_word(at, "time") && self.has_word(at + 1, "zone"))
+        {
+            return Ok(None);
+        }
+        let zone = match (self.token(at + 2), self.token(at + 3)) {
+            (Token::SingleQuotedString(name), Token::EOF) => Zone::of_setting(name),
+            (Token::Word(name), Token::EOF) => Zone::of_setting(&name.value),
+            (_, Token::SingleQuotedString(offset)) if self.has_word(at + 2, "interval") => {
+                Zone::fixed((Interval::parse(offset, "hour")?.span() / 1_000_000) as i64)
+            }
+            _ => Zone::of_setting(&self.text_from(at + 2).replace(' ', "")),
+        };
+        zone.map(Some)
     }
 
     fn relation(&self) -> Result<RelationDefinition> {

@@ -1,28 +1,24 @@
-//! Parsing, and the rewrites of the syntax tree that need no types: spatial operators and casts
-//! become function calls, relations defined by a formula are expanded, and output columns get
-//! PostgreSQL's names.
-
-use std::collections::HashSet;
+//! Parsing, and the rewrites of the syntax tree that need no types: infix relations become calls, and
+//! those that are defined by a formula are expanded.
 
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, DataType, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
-    FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, TableFactor, Value,
-    VisitMut,
+    AccessExpr, BinaryOperator, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
+    FunctionArguments, Ident, ObjectName, Query, Select, SelectItem, SetExpr, TableFactor,
+    TrimWhereField, VisitMut,
 };
-use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
-use geofed_shared::{Error, Result};
+use datafusion::sql::sqlparser::tokenizer::{Span, Token, TokenWithSpan};
+use geofed_shared::types::Type;
+use geofed_shared::{Error, Result, SqlState};
 
+use super::dialect::Postgres;
+use super::script::tokenize;
 use super::walk::{self, Visitor, each_expr, walk};
-use super::{coercion, diagnose, tokens};
+use super::{diagnose, tokens};
 
 /// How many nodes the formulas of one text may expand to. Formulas that use each other twice
 /// double at each step.
 const EXPANSION_LIMIT: usize = 20_000;
-
-/// Parts a column's name from the number that keeps it unique inside DataFusion.
-const REPEAT_MARK: char = '\u{1f}';
 
 /// What the parser must know of the relations in force.
 pub(crate) trait Relations {
@@ -65,7 +61,7 @@ impl Syntax<'_> {
         tokens::check_depth(&tokens, self.depth)?;
         tokens::mark_operators(&mut tokens, |name| self.relations.is_relation(name));
         tokens::check_depth(&tokens, self.depth)?;
-        let mut parser = Parser::new(&PostgreSqlDialect {})
+        let mut parser = Parser::new(&Postgres)
             .with_recursion_limit(self.depth)
             .with_tokens_with_locations(tokens);
         let parsed = rule(&mut parser).and_then(|tree| match parser.peek_token() {
@@ -84,6 +80,19 @@ impl Syntax<'_> {
 
 fn read_only(what: &str) -> Error {
     Error::denied(format!("{what} is refused: geofed only reads"))
+        .with(SqlState::READ_ONLY_SQL_TRANSACTION)
+}
+
+/// The definition of one of the library's aggregates. Nothing in it has a place in the query.
+pub(crate) fn definition(text: &str) -> Result<Expr> {
+    let mut tokens = tokenize(text)?;
+    tokens
+        .iter_mut()
+        .for_each(|token| token.span = Span::empty());
+    Parser::new(&Postgres)
+        .with_tokens_with_locations(tokens)
+        .parse_expr()
+        .map_err(Error::internal)
 }
 
 struct Lowering<'a> {
@@ -104,12 +113,10 @@ impl Visitor for Lowering<'_> {
         if select.into.is_some() {
             return Err(read_only("SELECT INTO"));
         }
-        name_columns(&mut select.projection);
         Ok(())
     }
 
     fn enter_table(&mut self, table: &mut TableFactor) -> Result<()> {
-        // DataFusion would pass over the clause, and read every row.
         match table {
             TableFactor::Table {
                 sample: Some(_), ..
@@ -124,8 +131,14 @@ impl Visitor for Lowering<'_> {
     }
 
     fn leave_expr(&mut self, expr: &mut Expr) -> Result<()> {
-        if let Some(lowered) = as_call(expr).or_else(|| coercion::with_digits_kept(expr)) {
-            *expr = lowered;
+        if let Expr::BinaryOp {
+            left,
+            op: BinaryOperator::Custom(name),
+            right,
+        } = expr
+            && name.starts_with(char::is_alphabetic)
+        {
+            *expr = call(name, [(**left).clone(), (**right).clone()]);
         }
         let Some((name, arguments)) = called(expr) else {
             return Ok(());
@@ -143,41 +156,6 @@ impl Visitor for Lowering<'_> {
         }
         Ok(())
     }
-}
-
-/// The call that an operator or a cast stands for.
-fn as_call(expr: &Expr) -> Option<Expr> {
-    match expr {
-        Expr::BinaryOp { left, op, right } => {
-            let name = match op {
-                BinaryOperator::PGOverlap => "&&",
-                BinaryOperator::Custom(name) if name == "<->" => "knn_distance",
-                BinaryOperator::Custom(name) if name.starts_with(char::is_alphabetic) => name,
-                _ => return None,
-            };
-            Some(call(name, [(**left).clone(), (**right).clone()]))
-        }
-        Expr::Cast {
-            expr, data_type, ..
-        } => cast((**expr).clone(), data_type),
-        Expr::TypedString(text) => cast(Expr::Value(text.value.clone()), &text.data_type),
-        _ => None,
-    }
-}
-
-fn cast(value: Expr, to: &DataType) -> Option<Expr> {
-    if let (DataType::Bytea, Expr::Value(text)) = (to, &value) {
-        let digits = text.clone().into_string()?.strip_prefix("\\x")?.to_owned();
-        return Some(call(
-            "decode",
-            [digits, "hex".into()].map(|text| Expr::value(Value::SingleQuotedString(text))),
-        ));
-    }
-    let DataType::Custom(name, _) = to else {
-        return None;
-    };
-    let name = last_part(name).filter(|name| name == "geometry" || name == "geography")?;
-    Some(call(&name, [value]))
 }
 
 pub(crate) fn call<const N: usize>(name: &str, arguments: [Expr; N]) -> Expr {
@@ -229,74 +207,93 @@ pub(crate) fn substitute(formula: &Expr, a: &Expr, b: &Expr) -> Expr {
     Expr::Nested(Box::new(formula))
 }
 
-/// Names each computed column as PostgreSQL does. PostgreSQL lets names repeat and DataFusion does
-/// not, so a repeat carries a mark that [`shown_name`] removes.
-fn name_columns(items: &mut [SelectItem]) {
-    let is_star = |item: &_| {
-        matches!(
-            item,
-            SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..)
-        )
-    };
-    let has_star = items.iter().any(is_star);
-    let is_column = |expr: &Expr| matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_));
-    let mut taken = HashSet::new();
-    for item in items.iter() {
-        match item {
-            SelectItem::UnnamedExpr(expr) if is_column(expr) => taken.insert(default_name(expr)),
-            SelectItem::ExprWithAlias { alias, .. } => taken.insert(normalized(alias)),
-            _ => false,
-        };
-    }
-    let mut columns = HashSet::new();
-    for (position, item) in items.iter_mut().enumerate() {
-        let SelectItem::UnnamedExpr(expr) = item else {
-            continue;
-        };
-        let mut name = default_name(expr);
-        let shadowed = has_star && !matches!(expr, Expr::Function(_));
-        if is_column(expr) && !shadowed && columns.insert(expr.to_string().to_lowercase()) {
-            continue;
-        }
-        if shadowed || !taken.insert(name.clone()) {
-            name = format!("{name}{REPEAT_MARK}{position}");
-        }
-        *item = SelectItem::ExprWithAlias {
-            expr: expr.clone(),
-            alias: Ident::with_quote('"', name),
-        };
-    }
+/// The name that PostgreSQL gives an output column.
+pub(crate) fn default_name(expr: &Expr) -> String {
+    suggested_name(expr).map_or_else(|| "?column?".into(), |(name, _)| name)
 }
 
-fn default_name(expr: &Expr) -> String {
+/// Also says whether the name is the expression's own, so that a cast around it does not replace it.
+fn suggested_name(expr: &Expr) -> Option<(String, bool)> {
+    let of_type = |data_type: &dyn ToString| {
+        Some((
+            data_type
+                .to_string()
+                .parse::<Type>()
+                .ok()?
+                .short_name()
+                .trim_matches('"')
+                .to_owned(),
+            false,
+        ))
+    };
+    let own = |inner: &Expr| suggested_name(inner).filter(|(_, is_own)| *is_own);
     let name = match expr {
-        Expr::Identifier(name) => Some(normalized(name)),
-        Expr::CompoundIdentifier(parts) => parts.last().map(normalized),
-        Expr::Function(function) => last_part(&function.name),
-        Expr::Cast { expr, .. } | Expr::Nested(expr) => Some(default_name(expr)),
-        Expr::Case { .. } => Some("case".into()),
-        Expr::Exists { negated: false, .. } => Some("exists".into()),
+        Expr::Identifier(name) => return Some((normalized(name), true)),
+        Expr::CompoundIdentifier(parts) => return Some((normalized(parts.last()?), true)),
+        Expr::Function(function) => return Some((last_part(&function.name)?, true)),
+        Expr::CompoundFieldAccess { root, access_chain } => {
+            let fields = access_chain.iter().filter_map(|step| {
+                if let AccessExpr::Dot(field) = step {
+                    Some(field)
+                } else {
+                    None
+                }
+            });
+            return suggested_name(fields.into_iter().next_back().unwrap_or(root));
+        }
+        Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => return suggested_name(inner),
+        Expr::Cast {
+            expr, data_type, ..
+        } => return own(expr).or_else(|| of_type(data_type)),
+        Expr::TypedString(literal) => return of_type(&literal.data_type),
+        Expr::Interval(_) => return of_type(&"interval"),
+        Expr::Case { else_result, .. } => {
+            return else_result
+                .as_deref()
+                .and_then(own)
+                .or(Some(("case".into(), false)));
+        }
         Expr::Subquery(query) => {
-            match query.body.as_select().map(|select| &select.projection[..]) {
-                Some([SelectItem::UnnamedExpr(expr)]) => Some(default_name(expr)),
-                Some([SelectItem::ExprWithAlias { alias, .. }]) => Some(normalized(alias)),
+            return match &query.body.as_select()?.projection[..] {
+                [SelectItem::UnnamedExpr(expr)] => Some((default_name(expr), true)),
+                [SelectItem::ExprWithAlias { alias, .. }] => Some((normalized(alias), true)),
                 _ => None,
+            };
+        }
+        Expr::Exists { negated: false, .. } => "exists",
+        Expr::Array(_) => "array",
+        Expr::Tuple(_) => "row",
+        Expr::AtTimeZone { .. } => "timezone",
+        Expr::Extract { .. } => "extract",
+        Expr::Ceil { .. } => "ceil",
+        Expr::Floor { .. } => "floor",
+        Expr::Position { .. } => "position",
+        Expr::Overlay { .. } => "overlay",
+        Expr::Substring { shorthand, .. } => {
+            if *shorthand {
+                "substr"
+            } else {
+                "substring"
             }
         }
-        _ => None,
+        Expr::Trim { trim_where, .. } => trim_function(trim_where.as_ref()),
+        _ => return None,
     };
-    name.unwrap_or_else(|| "?column?".into())
+    Some((name.into(), true))
 }
 
-/// An identifier as DataFusion reads it.
+pub(crate) fn trim_function(side: Option<&TrimWhereField>) -> &'static str {
+    match side {
+        Some(TrimWhereField::Leading) => "ltrim",
+        Some(TrimWhereField::Trailing) => "rtrim",
+        _ => "btrim",
+    }
+}
+
+/// An identifier as PostgreSQL reads it.
 pub(crate) fn normalized(name: &Ident) -> String {
     match name.quote_style {
         Some(_) => name.value.clone(),
         None => name.value.to_ascii_lowercase(),
     }
-}
-
-/// The name that a client sees for an output column.
-pub fn shown_name(name: &str) -> &str {
-    name.split(REPEAT_MARK).next().unwrap_or(name)
 }

@@ -4,6 +4,9 @@ use datafusion::sql::sqlparser::keywords::Keyword::{self, *};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use geofed_shared::{Error, Result};
 
+/// The quote of the name that stands for all fields of a record. No query can write it.
+pub(crate) const ALL_FIELDS: char = '`';
+
 /// Words that join operands or clauses, and so are neither end of an operand.
 const CONNECTIVES: &[Keyword] = &[
     ALL, AND, AS, ASC, BETWEEN, BY, CROSS, DESC, DISTINCT, ELSE, EXCEPT, FETCH, FROM, FULL, GROUP,
@@ -12,16 +15,44 @@ const CONNECTIVES: &[Keyword] = &[
     WHERE, WINDOW, WITH,
 ];
 
-/// Gives `<->` and each relation that stands between two operands the precedence of `&&`, and
-/// numbers JDBC's parameters.
+/// Makes an operator of each relation that stands between two operands, and numbers JDBC's parameters.
 pub(crate) fn mark_operators(tokens: &mut [TokenWithSpan], is_relation: impl Fn(&str) -> bool) {
     let mut parameters = 0;
     for at in 0..tokens.len() {
         tokens[at].token = match &tokens[at].token {
-            Token::TwoWayArrow => Token::CustomBinaryOperator("<->".into()),
-            Token::Question => {
+            // Between two operands it is the operator of `jsonb`.
+            Token::Question
+                if !ends_operand(&tokens[..at]) || !starts_operand(&tokens[at + 1..]) =>
+            {
                 parameters += 1;
                 Token::Placeholder(format!("${parameters}"))
+            }
+            // The parser takes `(record).*` only as a field's name.
+            Token::Mul
+                if matches!(
+                    tokens[..at],
+                    [
+                        ..,
+                        TokenWithSpan {
+                            token: Token::RParen,
+                            ..
+                        },
+                        TokenWithSpan {
+                            token: Token::Period,
+                            ..
+                        }
+                    ]
+                ) =>
+            {
+                Token::make_word("*", Some(ALL_FIELDS))
+            }
+            // After a schema's name these are plain functions.
+            Token::Word(word)
+                if matches!(word.keyword, CEIL | FLOOR | SUBSTR | SUBSTRING)
+                    && at > 0
+                    && tokens[at - 1].token == Token::Period =>
+            {
+                Token::make_word(&word.value.to_lowercase(), Some('"'))
             }
             Token::Word(word) if word.quote_style.is_none() => {
                 let name = word.value.to_lowercase();
@@ -41,7 +72,10 @@ fn ends_operand(before: &[TokenWithSpan]) -> bool {
     let mut before = before.iter().rev().map(|token| &token.token);
     match before.next() {
         Some(Token::Word(_)) if before.next() == Some(&Token::Period) => true,
-        Some(Token::Word(word)) => word.keyword != CASE && !CONNECTIVES.contains(&word.keyword),
+        Some(Token::Word(word)) => {
+            !matches!(word.keyword, CASE | FIRST | NEXT | INTERVAL | ZONE)
+                && !CONNECTIVES.contains(&word.keyword)
+        }
         Some(Token::RParen | Token::SingleQuotedString(_) | Token::Placeholder(_)) => true,
         _ => false,
     }

@@ -18,13 +18,11 @@ impl Transform {
     /// The way from `srid` into metres that suit these points of longitude and latitude, and back.
     pub(crate) fn local(srid: Srid, points: impl Iterator<Item = Coord>) -> Result<[Self; 2]> {
         let definition = format!("{} +datum=WGS84", projection(points));
-        let ends =
-            || Result::<_>::Ok([System::new(srid)?, System::defined_as(LOCAL, &definition)?]);
-        let between = |ends| Self {
-            systems: Some(Box::new(ends)),
-        };
-        let (there, [home, away]) = (ends()?, ends()?);
-        Ok([between(there), between([away, home])])
+        let local = || Result::<_>::Ok(System::parse(&definition)?.with_srid(LOCAL));
+        Ok([
+            Self::between(System::new(srid)?, local()?),
+            Self::between(local()?, System::new(srid)?),
+        ])
     }
 }
 

@@ -4,7 +4,7 @@ use super::*;
 use crate::geometry::Bbox;
 
 /// A system, and the longitudes and latitudes in which it is tried.
-const SYSTEMS: [(u32, Bbox); 9] = [
+const SYSTEMS: [(u32, Bbox); 13] = [
     (4326, Bbox::new(-180.0, -90.0, 180.0, 90.0)),
     (3857, Bbox::new(-180.0, -85.0, 180.0, 85.0)),
     (27700, Bbox::new(-8.0, 49.0, 7.0, 61.0)),
@@ -13,11 +13,18 @@ const SYSTEMS: [(u32, Bbox); 9] = [
     (32660, Bbox::new(170.0, 0.0, 190.0, 84.0)),
     (3413, Bbox::new(-180.0, 60.0, 190.0, 90.0)),
     (3031, Bbox::new(-180.0, -90.0, 180.0, -60.0)),
+    (4267, Bbox::new(-170.0, 15.0, -50.0, 75.0)),
+    (4269, Bbox::new(-180.0, 15.0, -50.0, 75.0)),
+    (4230, Bbox::new(-10.0, 34.0, 30.0, 70.0)),
+    (5513, Bbox::new(12.0, 47.0, 23.0, 52.0)),
     (3035, Bbox::new(-30.0, 30.0, 50.0, 80.0)),
 ];
 
-fn system(code: u32) -> System {
-    System::new(Srid(code)).unwrap()
+fn carry(transform: &Transform, point: Coord) -> Coord {
+    transform
+        .route
+        .as_ref()
+        .map_or(point, |route| route.carry(point, 0.0).unwrap())
 }
 
 #[test]
@@ -26,7 +33,7 @@ fn a_preimage_loses_no_point() {
     for ((from, here), (to, there)) in itertools::iproduct!(SYSTEMS, SYSTEMS) {
         let shared = here.intersection(&there);
         let transform = Transform::new(Srid(from), Srid(to)).unwrap();
-        let (globe, from, to) = (system(4326), system(from), system(to));
+        let placing = Transform::new(Srid::WGS84, Srid(from)).unwrap();
         for _ in 0..if shared.is_empty() { 0 } else { 80 } {
             // Cubing crowds the points towards the poles and the antimeridian.
             let mut between = |low: f64, high: f64| match rng.f64().powi(3) * (high - low) {
@@ -37,19 +44,16 @@ fn a_preimage_loses_no_point() {
                 between(shared.min_x, shared.max_x),
                 between(shared.min_y, shared.max_y),
             );
-            let source = globe.carry(place.into(), &from).unwrap();
-            let landed = if from.srid == to.srid {
-                source
-            } else {
-                from.carry(source, &to).unwrap()
-            };
-            let size = 10f64.powf(6.5 * rng.f64()) / if to.proj.is_latlong() { 1e5 } else { 1.0 };
+            let source = carry(&placing, place.into());
+            let landed = carry(&transform, source);
+            let size =
+                10f64.powf(6.5 * rng.f64()) / if is_geographic(Srid(to)) { 1e5 } else { 1.0 };
             // The point lies on a side or corner of the box as often as within it.
             let mut reach = || if rng.bool() { 0.0 } else { size * rng.f64() };
             let (x, y) = landed.x_y();
             let target = Bbox::new(x - reach(), y - reach(), x + reach(), y + reach());
             let boxes = transform.preimage(&target);
-            let case = format!("{} to {}: {source:?} in {target:?}", from.srid, to.srid);
+            let case = format!("{from} to {to}: {source:?} in {target:?}");
             assert!(
                 boxes.iter().any(|bbox| bbox.holds(source)),
                 "{case}: {boxes:?}"

@@ -1,215 +1,214 @@
-//! The spatial functions, with PostGIS's names and meanings, over Arrow columns.
+//! Every function, operator and aggregate, with PostgreSQL's and PostGIS's names and meanings.
 //!
-//! The coordinator and the agents call the same code, so a result does not depend on where the
-//! plan computes it. A function is a list of overloads, each a signature and a body for one row.
-//! Relations are not here: they are [`Predicate`](crate::relation::Predicate)s.
+//! One entry of the [`Library`] describes one overload: its signature, its code, its line in the
+//! docs, and the [`Properties`] that the planner and the policy go by. [`resolve`] picks the overload
+//! for some argument types, and a [`Call`] runs it on Arrow columns. The coordinator and the agents
+//! run the same code, so a result does not depend on where the plan computes it.
 
-mod access;
-pub mod aggregate;
-mod construct;
-mod convert;
-mod derive;
-mod measure;
+mod adapter;
+mod call;
+mod properties;
+mod resolve;
 mod row;
 mod signature;
+mod spatial;
+mod standard;
 
-use std::ops::Range;
-use std::sync::LazyLock;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, LazyLock};
 
-use arrow::array::{Array, ArrayRef};
-use arrow::datatypes::DataType;
-use itertools::Itertools;
-use rayon::prelude::*;
+use self::adapter::Adapter;
+pub use self::call::Call;
+pub use self::properties::{Bounds, Meaning, Output, Properties, Scale, SridRule, Volatility};
+pub use self::resolve::{Actual, Resolution, common_type, resolve};
+use self::row::Row;
+pub use self::signature::{Formal, Parameter, Signature};
+use crate::Result;
+use crate::relation::Predicate;
+use crate::types::{Category, Datum, Type};
 
-use self::row::{Argument, Row, Value};
-use self::signature::{Overload, Type};
-use crate::geometry::{Space, Srid};
-use crate::{Error, Result};
+/// One overload.
+pub struct Function {
+    pub name: &'static str,
+    pub signature: Signature,
+    pub body: Body,
+    pub properties: Properties,
+}
 
-/// A batch with fewer bytes of shapes than this is not worth handing to other threads.
-const PARALLEL_BYTES: usize = 64 << 10;
-/// More pieces even out shapes of unequal size, but each reads a recurring shape anew.
-const PIECES_PER_THREAD: usize = 4;
+#[derive(Clone)]
+pub enum Body {
+    /// A function that returns a set gives it as one array.
+    Scalar(Kernel),
+    /// A relation between two shapes, which the planner reasons about.
+    Relation(Predicate),
+    /// SQL over the parameters' names, in which `native.f(x)` is one of the engine's own
+    /// aggregates, and `fold.f(x)` applies `f` to an array of the values that are not NULL. A fold
+    /// may be applied to its own results again, so it can run in parts.
+    Aggregate(&'static str),
+    /// The engine's window function of the same name.
+    Window,
+}
 
-/// Every function, in the order of their names.
+type RowFunction = dyn Fn(&mut Row) -> Result<Datum> + Send + Sync;
+
+#[derive(Clone)]
+pub struct Kernel {
+    run: Arc<RowFunction>,
+    /// A bit for each parameter that takes NULL. NULL in any other gives NULL.
+    nullable: u64,
+}
+
+/// Every overload, in the order of their names and then of their definition.
 pub fn all() -> &'static [Function] {
     static ALL: LazyLock<Vec<Function>> = LazyLock::new(|| {
-        let groups = [
-            access::functions(),
-            construct::functions(),
-            convert::functions(),
-            derive::functions(),
-            measure::functions(),
-        ];
-        let functions = groups.into_iter().flatten();
-        functions.sorted_by_key(|function| function.name).collect()
+        let mut library = Library::default();
+        standard::define(&mut library);
+        spatial::define(&mut library);
+        library.into_functions()
     });
     &ALL
 }
 
-/// The function of that lower-case name.
-pub fn find(name: &str) -> Option<&'static Function> {
-    let position = all().binary_search_by_key(&name, |function| function.name);
-    position.ok().map(|position| &all()[position])
+/// The overloads of a lower-case name or an operator.
+pub fn named(name: &str) -> &'static [Function] {
+    let rest = &all()[all().partition_point(|function| function.name < name)..];
+    &rest[..rest.partition_point(|function| function.name == name)]
 }
 
-/// Where the SRID of a function's result comes from, so that a planner can know it ahead.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SridRule {
-    /// The result is no shape.
-    None,
-    OfFirst,
-    /// It is parsed from the first argument.
-    InValue,
-    Argument {
-        index: usize,
-        default: Srid,
-    },
+/// The casts that the first release made for a spatial function, beyond the implicit ones.
+pub fn first_release_converts(from: &Type, to: &Type) -> bool {
+    let is_number = |of: &Type| of.category() == Category::Number;
+    is_number(from) && is_number(to)
+        || *from == Type::Text && (to.space().is_some() || is_number(to) || *to == Type::Bool)
 }
-
-/// The types of a call.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Resolved {
-    /// What Arrow should cast each argument to. Text or bytes that stand for a shape stay as
-    /// they are, as does geometry that stands for geography: [`Function::call`] converts those.
-    pub arguments: Vec<DataType>,
-    pub returns: DataType,
-}
-
-#[derive(Debug)]
-pub struct Function {
-    pub name: &'static str,
-    pub srid: SridRule,
-    overloads: Vec<Overload>,
-    /// Whether a NULL argument makes the result NULL.
-    strict: bool,
-}
-
-type Body = fn(&mut Row) -> Result<Value>;
 
 impl Function {
-    fn new(name: &'static str, parameters: &'static [Type], returns: Type, body: Body) -> Self {
-        let function = Self {
-            name,
-            srid: match returns.is_shape() {
-                true => SridRule::OfFirst,
-                false => SridRule::None,
-            },
-            overloads: vec![],
-            strict: true,
-        };
-        function.or(parameters, returns, body)
+    /// Whether it is one of PostGIS's.
+    pub fn is_spatial(&self) -> bool {
+        self.properties.is_spatial
     }
 
-    /// Adds an overload. Of those that fit a call equally well, the first is taken.
-    fn or(mut self, parameters: &'static [Type], returns: Type, body: Body) -> Self {
-        self.overloads.push(Overload {
-            parameters,
-            required: parameters.len(),
-            returns,
-            body,
-        });
-        self
+    pub fn is_operator(&self) -> bool {
+        !self
+            .name
+            .starts_with(|c: char| c.is_alphabetic() || c == '_')
     }
 
-    /// Lets a call leave out up to `count` last parameters of the latest overload.
-    fn optional(mut self, count: usize) -> Self {
-        if let Some(overload) = self.overloads.last_mut() {
-            overload.required -= count;
+    /// Whether NULL in this argument makes the result NULL.
+    pub fn is_strict_in(&self, argument: usize) -> bool {
+        match &self.body {
+            Body::Scalar(kernel) => kernel.nullable >> argument.min(63) & 1 == 0,
+            Body::Relation(_) => true,
+            Body::Aggregate(_) | Body::Window => false,
         }
-        self
+    }
+}
+
+impl fmt::Display for Function {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}{}", self.name, self.signature)
+    }
+}
+
+impl fmt::Debug for Function {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl PartialEq for Function {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+impl Eq for Function {}
+
+impl Hash for Function {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}
+
+/// The entries so far. A signature is written as [`signature`] describes.
+#[derive(Default)]
+struct Library {
+    entries: Vec<(&'static str, Body, Properties)>,
+    /// What the next entries start from.
+    defaults: Properties,
+}
+
+impl Library {
+    /// The heading of the next entries in the function reference.
+    fn section(&mut self, title: &'static str) {
+        self.defaults.section = title;
     }
 
-    fn srid(self, srid: SridRule) -> Self {
-        Self { srid, ..self }
+    fn add(&mut self, signature: &'static str, body: Body) -> &mut Properties {
+        &mut self
+            .entries
+            .push_mut((signature, body, self.defaults.clone()))
+            .2
     }
 
-    fn srid_at(self, index: usize) -> Self {
-        let default = Srid::UNKNOWN;
-        self.srid(SridRule::Argument { index, default })
+    /// The closure's parameters say how it takes its arguments: see [`adapter`].
+    fn scalar<Marker, F: Adapter<Marker>>(
+        &mut self,
+        signature: &'static str,
+        body: F,
+    ) -> &mut Properties {
+        let run = Arc::new(move |row: &mut Row| body.run(row));
+        self.add(
+            signature,
+            Body::Scalar(Kernel {
+                run,
+                nullable: F::NULLABLE,
+            }),
+        )
     }
 
-    fn accepting_null(self) -> Self {
-        let strict = false;
-        Self { strict, ..self }
+    fn aggregate(&mut self, signature: &'static str, definition: &'static str) -> &mut Properties {
+        self.add(signature, Body::Aggregate(definition))
     }
 
-    /// Picks the overload for arguments of these types.
-    pub fn resolve(&self, types: &[DataType]) -> Result<Resolved> {
-        let (overload, space) = self.overload(types)?;
-        let pairs = overload.parameters.iter().zip(types);
-        Ok(Resolved {
-            arguments: pairs
-                .map(|(parameter, given)| parameter.carrier(given, space))
-                .collect(),
-            returns: overload.returns.data_type(space),
-        })
-    }
-
-    /// Each argument has `rows` rows, or one that stands for all.
-    pub fn call(&self, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
-        let types = arguments.iter().map(|array| array.data_type().clone());
-        let (overload, space) = self.overload(&types.collect_vec())?;
-        if arguments.iter().any(|a| a.len() != rows && a.len() != 1) {
-            return Err(Error::internal("arguments differ in length").context(self.name));
-        }
-        self.evaluate(overload, space, arguments, rows)
-            .map_err(|error| error.context(self.name))
-    }
-
-    fn evaluate(
-        &self,
-        overload: &Overload,
-        space: Space,
-        arguments: &[ArrayRef],
-        rows: usize,
-    ) -> Result<ArrayRef> {
-        let arguments: Vec<Argument> = (overload.parameters.iter().zip(arguments))
-            .map(|(parameter, array)| Argument::new(array, &parameter.data_type(space)))
-            .try_collect()?;
-        let values = |positions: Range<usize>| {
-            let mut row = Row::new(&arguments, space);
-            positions.map(move |position| {
-                row.position = position;
-                match self.strict && row.has_null() {
-                    true => Ok(Value::Null),
-                    false => (overload.body)(&mut row),
-                }
-            })
-        };
-        let returns = overload.returns.data_type(space);
-        let bytes: usize = arguments.iter().map(|a| a.shape_bytes(rows)).sum();
-        if rows < 2 || bytes < PARALLEL_BYTES {
-            return row::column(values(0..rows), &returns);
-        }
-        let length = rows.div_ceil(PIECES_PER_THREAD * rayon::current_num_threads());
-        let starts = (0..rows).into_par_iter().step_by(length);
-        let pieces = starts.map(|start| values(start..rows.min(start + length)).collect());
-        let pieces: Vec<Vec<Value>> = pieces.collect::<Result<_>>()?;
-        row::column(pieces.into_iter().flatten().map(Ok), &returns)
-    }
-
-    /// The best overload, and the space in which it works.
-    fn overload(&self, types: &[DataType]) -> Result<(&Overload, Space)> {
-        let space = types.iter().filter_map(Space::of);
-        let space = space.max_by_key(|&space| space == Space::Sphere);
-        let fitting = self.overloads.iter();
-        let fitting = fitting.filter_map(|overload| Some((overload.conversions(types)?, overload)));
-        match fitting.min_by_key(|(conversions, _)| *conversions) {
-            Some((_, overload)) if overload.parameters.contains(&Type::Geography) => {
-                Ok((overload, Space::Sphere))
+    fn into_functions(self) -> Vec<Function> {
+        let mut functions = Vec::new();
+        for (text, body, properties) in self.entries {
+            for (name, signature) in signature::expand(text) {
+                let (body, properties) = (body.clone(), properties.clone());
+                functions.push(Function {
+                    name: name.leak(),
+                    signature,
+                    body,
+                    properties,
+                });
             }
-            Some((_, overload)) => Ok((overload, space.unwrap_or(Space::Plane))),
-            None => Err(Error::invalid(format!(
-                "{} takes {}, not ({}){}",
-                self.name,
-                self.overloads.iter().format(" or "),
-                types.iter().map(signature::name_of).format(", "),
-                match space {
-                    Some(Space::Sphere) => ": for an answer in the plane, cast to geometry",
-                    _ => "",
-                }
-            ))),
         }
+        functions.sort_by_key(|function| function.name);
+        functions
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use itertools::Itertools;
+
+    use super::*;
+
+    #[test]
+    fn no_overload_is_defined_twice() {
+        let types = |function: &Function| {
+            function
+                .signature
+                .parameters
+                .iter()
+                .map(|each| &each.formal)
+                .join(",")
+        };
+        let twice = all()
+            .iter()
+            .duplicates_by(|function| (function.name, types(function)));
+        assert_eq!(twice.collect_vec(), Vec::<&Function>::new());
     }
 }

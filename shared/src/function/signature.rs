@@ -1,130 +1,189 @@
-//! The types that functions take, and which arguments fit them.
+//! Signatures, and the text that the library writes them in:
+//!
+//! ```text
+//! ceil|ceiling(T) T for float8 numeric
+//! st_dump(geom geometry) setof record(path int4[], geom geometry)
+//! lpad(string text, length int4, fill text = ' ') text
+//! concat(variadic any) text
+//! ```
+//!
+//! `|` parts the names of one function, and `T` stands for each type after `for`.
 
 use std::fmt;
 
-use arrow::datatypes::DataType;
+use itertools::Itertools;
 
-use super::Body;
-use crate::geometry::{GEOGRAPHY, GEOMETRY, Space};
+use crate::types::time::Zone;
+use crate::types::{Datum, Type, text};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Type {
-    Geometry,
-    Geography,
-    /// Geography if any argument of the call is, and else geometry.
-    Shape,
-    Float,
-    Integer,
-    Boolean,
-    Text,
-    Bytes,
+#[derive(Clone, Debug)]
+pub struct Signature {
+    pub parameters: Vec<Parameter>,
+    /// The last parameter may repeat, or be left out.
+    pub is_variadic: bool,
+    pub returns: Formal,
+    pub returns_set: bool,
 }
 
-impl Type {
-    fn of(data_type: &DataType) -> Option<Self> {
-        Some(match data_type {
-            DataType::LargeBinary => Self::Geometry,
-            DataType::BinaryView => Self::Geography,
-            DataType::Binary => Self::Bytes,
-            DataType::Boolean => Self::Boolean,
-            DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => Self::Text,
-            DataType::Dictionary(_, values) => return Self::of(values),
-            integer if integer.is_integer() => Self::Integer,
-            number if number.is_numeric() => Self::Float,
-            _ => return None,
-        })
-    }
+#[derive(Clone, Debug)]
+pub struct Parameter {
+    pub name: Option<String>,
+    pub formal: Formal,
+    pub default: Option<Datum>,
+}
 
-    pub(super) fn is_shape(self) -> bool {
-        matches!(self, Self::Geometry | Self::Geography | Self::Shape)
-    }
+/// A type, or a family of types.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Formal {
+    Exact(Type),
+    /// `any`: each such argument keeps its own type.
+    Any,
+    /// `anyelement`: all such arguments, and the elements of each `anyarray`, take one type.
+    Element,
+    /// `anynonarray`.
+    NonArray,
+    /// `anyarray`.
+    Array,
+    /// `record`.
+    Record,
+}
 
-    pub(super) fn data_type(self, space: Space) -> DataType {
-        match self {
-            Self::Geometry => GEOMETRY,
-            Self::Geography => GEOGRAPHY,
-            Self::Shape => space.data_type(),
-            Self::Float => DataType::Float64,
-            Self::Integer => DataType::Int32,
-            Self::Boolean => DataType::Boolean,
-            Self::Text => DataType::Utf8,
-            Self::Bytes => DataType::Binary,
-        }
-    }
+/// The overloads that an entry stands for. The library's entries are known to be well written.
+pub(super) fn expand(entry: &str) -> impl Iterator<Item = (String, Signature)> {
+    let (entry, types) = entry.split_once(" for ").unwrap_or((entry, "T"));
+    types.split(' ').flat_map(move |each| {
+        let entry = entry.replace('T', each);
+        let (names, rest) = entry.split_once('(').expect("a signature has parameters");
+        let (separator, signature) = (
+            if names.starts_with(char::is_alphabetic) {
+                '|'
+            } else {
+                ' '
+            },
+            parse(rest),
+        );
+        names
+            .split(separator)
+            .map(|name| (name.to_owned(), signature.clone()))
+            .collect_vec()
+    })
+}
 
-    /// The type in which an argument of type `given` is handed to this parameter.
-    pub(super) fn carrier(self, given: &DataType, space: Space) -> DataType {
-        let own = Self::of(given).filter(|_| self.is_shape());
-        own.unwrap_or(self).data_type(space)
-    }
-
-    /// Whether the argument must be converted, or `None` if it cannot be.
-    fn converts(self, given: &DataType) -> Option<bool> {
-        if given.is_null() {
-            return Some(false);
-        }
-        match (self, Self::of(given)?) {
-            (wanted, given) if wanted == given => Some(false),
-            (Self::Shape, Self::Geometry | Self::Geography) | (Self::Float, Self::Integer) => {
-                Some(false)
+fn parse(text: &str) -> Signature {
+    let (parameters, returns) = text.split_once(") ").expect("a signature has a result");
+    let parameter = |text: &str| {
+        let (declaration, default) = text
+            .split_once(" = ")
+            .map_or((text, None), |(left, right)| (left, Some(right)));
+        let declaration = declaration.trim_start_matches("variadic ");
+        let (name, of) = declaration
+            .split_once(' ')
+            .map_or((None, declaration), |(name, of)| (Some(name), of));
+        let formal = Formal::parse(of);
+        let default = default.map(|default| match &formal {
+            Formal::Exact(of) if default != "null" => {
+                text::parse(default.trim_matches('\''), of, Zone::utc())
+                    .expect("a default fits its type")
             }
-            (Self::Geography | Self::Bytes, Self::Geometry)
-            | (Self::Geometry | Self::Geography | Self::Shape, Self::Text | Self::Bytes)
-            | (Self::Float | Self::Integer | Self::Boolean, Self::Text)
-            | (Self::Integer, Self::Float) => Some(true),
+            _ => Datum::Null,
+        });
+        Parameter {
+            name: name.map(str::to_owned),
+            formal,
+            default,
+        }
+    };
+    Signature {
+        parameters: parameters
+            .split(", ")
+            .filter(|text| !text.is_empty())
+            .map(parameter)
+            .collect(),
+        is_variadic: parameters.contains("variadic "),
+        returns: Formal::parse(returns.trim_start_matches("setof ")),
+        returns_set: returns.starts_with("setof "),
+    }
+}
+
+impl Formal {
+    fn parse(text: &str) -> Self {
+        let exact = |text: &str| text.parse::<Type>().expect("a signature names known types");
+        match text {
+            "any" => Self::Any,
+            "anyelement" => Self::Element,
+            "anynonarray" => Self::NonArray,
+            "anyarray" => Self::Array,
+            "record" => Self::Record,
+            _ => Self::Exact(match text.strip_prefix("record(") {
+                Some(fields) => {
+                    let fields = fields
+                        .trim_end_matches(')')
+                        .split(", ")
+                        .filter_map(|field| field.split_once(' '));
+                    Type::Record(
+                        fields
+                            .map(|(name, of)| (name.to_owned(), exact(of)))
+                            .collect(),
+                    )
+                }
+                None => exact(text),
+            }),
+        }
+    }
+
+    pub fn exact(&self) -> Option<&Type> {
+        match self {
+            Self::Exact(of) => Some(of),
             _ => None,
         }
     }
+}
 
-    fn name(self) -> &'static str {
-        match self {
-            Self::Geometry => "geometry",
-            Self::Geography => "geography",
-            Self::Shape => "geometry or geography",
-            Self::Float => "double",
-            Self::Integer => "integer",
-            Self::Boolean => "boolean",
-            Self::Text => "text",
-            Self::Bytes => "bytea",
-        }
+impl Signature {
+    /// The parameter that takes the argument at a position.
+    pub fn parameter(&self, position: usize) -> Option<&Parameter> {
+        self.parameters
+            .get(position)
+            .or(self.parameters.last().filter(|_| self.is_variadic))
     }
 }
 
-pub(super) fn name_of(data_type: &DataType) -> String {
-    Type::of(data_type).map_or_else(|| data_type.to_string(), |known| known.name().into())
-}
-
-#[derive(Debug)]
-pub(super) struct Overload {
-    pub parameters: &'static [Type],
-    pub required: usize,
-    pub returns: Type,
-    pub body: Body,
-}
-
-impl Overload {
-    /// How many of the arguments must be converted, or `None` if they do not fit.
-    pub(super) fn conversions(&self, types: &[DataType]) -> Option<usize> {
-        if !(self.required..=self.parameters.len()).contains(&types.len()) {
-            return None;
-        }
-        let pairs = self.parameters.iter().zip(types);
-        pairs
-            .map(|(parameter, given)| parameter.converts(given).map(usize::from))
-            .sum()
-    }
-}
-
-impl fmt::Display for Overload {
+impl fmt::Display for Formal {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        for (position, parameter) in self.parameters.iter().enumerate() {
-            let name = parameter.name();
-            match position {
-                0 => write!(f, "({name}")?,
-                _ if position < self.required => write!(f, ", {name}")?,
-                _ => write!(f, "[, {name}]")?,
+        f.write_str(match self {
+            Self::Exact(of) => return of.fmt(f),
+            Self::Any => "any",
+            Self::Element => "anyelement",
+            Self::NonArray => "anynonarray",
+            Self::Array => "anyarray",
+            Self::Record => "record",
+        })
+    }
+}
+
+/// The parameters, as in `(geom geometry [, decimals integer])`.
+impl fmt::Display for Signature {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("(")?;
+        for (
+            position,
+            Parameter {
+                name,
+                formal,
+                default,
+            },
+        ) in self.parameters.iter().enumerate()
+        {
+            let comma = if position == 0 { "" } else { ", " };
+            let name = name
+                .as_ref()
+                .map(|name| format!("{name} "))
+                .unwrap_or_default();
+            match default {
+                Some(_) => write!(f, " [{comma}{name}{formal}]")?,
+                None => write!(f, "{comma}{name}{formal}")?,
             }
         }
-        f.write_str(")")
+        f.write_str(if self.is_variadic { ", …)" } else { ")" })
     }
 }

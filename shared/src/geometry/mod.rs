@@ -21,6 +21,7 @@ mod shape_array;
 pub(crate) mod sphere;
 #[cfg(test)]
 mod tests;
+pub(crate) mod text;
 pub(crate) mod tree;
 pub(crate) mod wkt;
 
@@ -48,6 +49,17 @@ pub struct Srid(pub u32);
 impl Srid {
     pub const UNKNOWN: Self = Self(0);
     pub const WGS84: Self = Self(4326);
+    /// PostGIS's limit.
+    pub const GREATEST: Self = Self(999_999);
+
+    /// A negative number is the unknown SRID.
+    pub fn new(code: i64) -> Result<Self> {
+        let srid = u32::try_from(code.max(0))
+            .ok()
+            .map(Self)
+            .filter(|srid| *srid <= Self::GREATEST);
+        srid.ok_or_else(|| Error::invalid(format!("{code} is too large for an SRID")))
+    }
 
     /// Fails, and shows the fix, unless both shapes of an operation share their SRID.
     #[inline]

@@ -278,6 +278,12 @@ impl Geometry {
         }
     }
 
+    /// Another shape with the same axes and SRID, or none.
+    pub(crate) fn try_map(self, change: impl FnOnce(Part) -> Option<Part>) -> Option<Self> {
+        let Self { root, axes, srid } = self;
+        change(root).map(|root| Self { root, axes, srid })
+    }
+
     pub(crate) fn read(bytes: &[u8]) -> Result<Self> {
         let mut open = vec![];
         let mut root = None;

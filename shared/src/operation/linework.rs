@@ -14,7 +14,7 @@ use crate::{Error, Result};
 
 /// Rounding a crossing bends both edges a little, which can make new crossings for another round.
 /// Nearly all inputs need two rounds.
-const ROUNDS: i32 = 24;
+const ROUNDS: i32 = 8;
 /// Edges can cross as often as their number squared. This many cuts, on top of one to a vertex,
 /// take some hundred megabytes.
 const SPARE_CUTS: usize = 1 << 20;
@@ -64,7 +64,7 @@ impl Linework {
     }
 
     /// The same paths, cut so that they meet only at their ends or are the same single edge.
-    pub(super) fn noded(mut self) -> Result<Self> {
+    pub(super) fn noded(self) -> Result<Self> {
         if self.labels.is_empty() {
             return Ok(self);
         }
@@ -78,31 +78,55 @@ impl Linework {
         if !ordinates().all(|ordinate| ordinate <= MAX_ORDINATE) {
             return Err(Error::invalid("a coordinate is too large to compute with"));
         }
-        let mut bent: Vec<Edge> = vec![];
-        for round in 0..ROUNDS {
-            let mut cuts = Cuts::new(&self.paths);
-            let search = if round == 0 {
-                self.paths.own_edge_pairs(|a, b| cuts.examine(a, b))
-            } else {
-                cuts.snap = magnitude * f64::EPSILON * 2f64.powi(round);
-                bent.iter().try_for_each(|&edge| {
-                    self.paths
-                        .edges_near(&edge.segment.bbox(), |other| cuts.examine(edge, other))
-                })
-            };
-            if search.is_break() {
-                return Err(Error::limit(
-                    "the edges cross each other too often: simplify the shapes",
-                ));
-            }
-            (self, bent) = cuts.apply(&self);
+        let mut cut = self.cut_once()?;
+        for round in 1..ROUNDS {
+            let (linework, bent) = cut;
             if bent.is_empty() {
-                return Ok(self);
+                return Ok(linework);
             }
+            let mut cuts = Cuts {
+                snap: magnitude * f64::EPSILON * 2f64.powi(round),
+                ..Cuts::new(&linework.paths)
+            };
+            let examine = |&edge: &Edge| {
+                linework
+                    .paths
+                    .edges_near(&edge.segment.bbox(), |other| cuts.examine(edge, other))
+            };
+            if bent.iter().try_for_each(examine).is_break() {
+                break;
+            }
+            cut = cuts.apply(&linework);
         }
-        Err(Error::invalid(
-            "edges lie too close together to be told apart: simplify the shapes",
-        ))
+        // Snapped edges do not cross, so only the places where they touch are left to find.
+        Ok(self.snapped(magnitude)?.cut_once()?.0)
+    }
+
+    /// The paths cut where they meet, and the edges that rounding has bent.
+    fn cut_once(&self) -> Result<(Self, Vec<Edge>)> {
+        self.cut_where(|_, _| true)
+    }
+
+    /// The paths cut where a vertex lies on an edge. Edges that overlap are then the same, and are
+    /// bent alike by a crossing.
+    pub(super) fn cut_at_vertices(&self) -> Result<Self> {
+        Ok(self.cut_where(|a, b| !a.crosses(b))?.0)
+    }
+
+    #[inline]
+    fn cut_where(&self, counts: impl Fn(Segment, Segment) -> bool) -> Result<(Self, Vec<Edge>)> {
+        let mut cuts = Cuts::new(&self.paths);
+        let examine = |a: Edge, b: Edge| {
+            if counts(a.segment, b.segment) {
+                cuts.examine(a, b)
+            } else {
+                ControlFlow::Continue(())
+            }
+        };
+        match !self.labels.is_empty() && self.paths.own_edge_pairs(examine).is_break() {
+            true => Err(too_many_crossings()),
+            false => Ok(cuts.apply(self)),
+        }
     }
 
     /// The winding just east of a point.
@@ -122,8 +146,12 @@ impl Linework {
     }
 }
 
+pub(super) fn too_many_crossings() -> Error {
+    Error::limit("the edges cross each other too often: simplify the shapes")
+}
+
 /// What one round has found. An edge is known by the position of its first vertex.
-struct Cuts {
+pub(super) struct Cuts {
     at_vertex: Vec<bool>,
     within_edge: Vec<Cut>,
     /// A crossing this near to an end of either edge goes through that end, and so adds no
@@ -139,7 +167,7 @@ struct Cut {
 }
 
 impl Cuts {
-    fn new(paths: &Paths) -> Self {
+    pub(super) fn new(paths: &Paths) -> Self {
         Self {
             at_vertex: vec![false; paths.coords.len()],
             within_edge: vec![],
@@ -147,11 +175,20 @@ impl Cuts {
         }
     }
 
+    pub(super) fn most(&self) -> usize {
+        SPARE_CUTS + self.at_vertex.len()
+    }
+
     /// Breaks once there are too many cuts.
+    #[inline]
+    pub(super) fn within_limit(&self) -> ControlFlow<()> {
+        stop_if(self.within_edge.len() > self.most())
+    }
+
     #[inline]
     fn examine(&mut self, a: Edge, b: Edge) -> ControlFlow<()> {
         self.meet(a, b);
-        stop_if(self.within_edge.len() > SPARE_CUTS + self.at_vertex.len())
+        self.within_limit()
     }
 
     #[inline]
@@ -182,7 +219,7 @@ impl Cuts {
         }
     }
 
-    fn cut(&mut self, edge: Edge, point: Coord, exact: bool) {
+    pub(super) fn cut(&mut self, edge: Edge, point: Coord, exact: bool) {
         if point == edge.segment.from {
             self.at_vertex[edge.start] = true;
         } else if point == edge.segment.to {
@@ -194,7 +231,7 @@ impl Cuts {
     }
 
     /// The paths once cut, and those of their edges that no longer lie where they did.
-    fn apply(mut self, old: &Linework) -> (Linework, Vec<Edge>) {
+    pub(super) fn apply(mut self, old: &Linework) -> (Linework, Vec<Edge>) {
         let coords = &old.paths.coords;
         self.within_edge.sort_unstable_by(|a, b| {
             let along = || by_progress(coords[a.edge], coords[a.edge + 1], a.point, b.point);

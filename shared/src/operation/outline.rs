@@ -1,5 +1,7 @@
 //! Shapes that are made of some of the vertices of another.
 
+use geo::Coord;
+use geo::convex_hull::graham_hull;
 use itertools::Itertools;
 
 use crate::geometry::segment::{Segment, by_position, length, side};
@@ -11,30 +13,44 @@ pub(crate) fn convex_hull(root: &Part) -> Option<Part> {
     if matches!(vertices[..], [from, to] if from.xy != to.xy) {
         return Some(Part::Line(vertices));
     }
-    let upward = |vertex: &Vertex| (vertex.xy.y, vertex.xy.x).into();
-    vertices.sort_by(|a, b| by_position(&upward(a), &upward(b)));
+    let upward = |a: Coord, b: Coord| by_position(&(a.y, a.x).into(), &(b.y, b.x).into());
+    vertices.sort_by(|a, b| upward(a.xy, b.xy));
     vertices.dedup_by_key(|vertex| vertex.xy);
-    let mut ring = chain(vertices.iter());
-    ring.pop();
-    ring.extend(chain(vertices.iter().rev()));
-    match ring[..] {
-        [] => None,
-        [point] => Some(Part::Point(Some(point))),
-        [from, to, _] => Some(Part::Line(vec![from, to])),
-        _ => Some(Part::Polygon(vec![ring])),
+    let (&lowest, &highest) = (vertices.first()?, vertices.last()?);
+    if vertices
+        .iter()
+        .all(|vertex| side(lowest.xy, highest.xy, vertex.xy) == 0)
+    {
+        return Some(if vertices.len() == 1 {
+            Part::Point(Some(lowest))
+        } else {
+            Part::Line(vec![lowest, highest])
+        });
     }
-}
-
-/// One side of a hull: the vertices that are left once every turn is to the right.
-fn chain<'a>(vertices: impl Iterator<Item = &'a Vertex>) -> Vec<Vertex> {
-    let mut chain: Vec<Vertex> = vec![];
-    for &next in vertices {
-        while matches!(chain[..], [.., a, b] if side(a.xy, b.xy, next.xy) >= 0) {
-            chain.pop();
-        }
-        chain.push(next);
-    }
-    chain
+    // The hull is found in two dimensions, and its vertices then get their Z back.
+    let hull = graham_hull(
+        &mut vertices.iter().map(|vertex| vertex.xy).collect_vec(),
+        false,
+    );
+    let mut ring = hull
+        .0
+        .iter()
+        .skip(1)
+        .rev()
+        .filter_map(|&corner| {
+            vertices
+                .binary_search_by(|vertex| upward(vertex.xy, corner))
+                .ok()
+        })
+        .collect_vec();
+    let start = ring.iter().position_min()?;
+    ring.rotate_left(start);
+    Some(Part::Polygon(vec![
+        ring.iter()
+            .chain(ring.first())
+            .map(|&at| vertices[at])
+            .collect(),
+    ]))
 }
 
 /// The rings of polygons, and the points where an odd number of lines end.
@@ -99,6 +115,7 @@ pub(crate) fn simplify(root: Part, tolerance: f64) -> Option<Part> {
     })
 }
 
+/// `geo` recurses for each vertex that it keeps, so a long spiral would overflow the stack there.
 fn salient(path: &[Vertex], tolerance: f64) -> Vec<Vertex> {
     let mut kept = path.first().copied().into_iter().collect_vec();
     let mut pending = (path.len() > 1)

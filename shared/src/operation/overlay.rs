@@ -45,6 +45,7 @@ impl Overlay {
             let other = operands[1 - operand].as_deref();
             let matters_alone = self.keeps([operand == 0, operand == 1]);
             match other {
+                _ if paths.mixed => linework.add_collection(paths, operand)?,
                 _ if matters_alone => linework.add_paths(paths, operand),
                 Some(other) => linework.add_paths_near(paths, operand, &other.index().root.bbox),
                 None => {}
@@ -112,20 +113,24 @@ pub(crate) fn union_all(shapes: impl Iterator<Item = Result<Shape>>) -> Result<V
         let shape = shape?;
         let Some(paths) = shape.paths() else { continue };
         points.extend(lone_points(&paths));
-        for line in paths.list.iter().filter(|path| path.role == Role::Line) {
-            linework.add(paths.vertices(line), Label::line(0));
-        }
-        regions.extend((paths.dimension == Dimension::Area).then(|| region_of(&paths)));
+        linework.add_lines(&paths, 0);
+        regions.extend(polygons_of(&paths));
     }
     linework.add_union(regions, 0)?;
     Overlay::Union.parts(linework, points)
 }
 
 pub(super) fn region_of(paths: &Paths) -> Region {
+    polygons_of(paths).concat()
+}
+
+/// One region for each polygon, since those of one shape may overlap as much as any.
+fn polygons_of(paths: &Paths) -> Vec<Region> {
     let rings = paths
         .list
         .iter()
-        .filter(|path| path.dimension() == Dimension::Area);
+        .filter(|path| path.dimension() == Dimension::Area)
+        .chunk_by(|ring| ring.shell);
     let directed = |path| {
         let mut ring = paths.vertices(path).iter().copied().dedup().collect_vec();
         if !paths.interior_on_left(path) {
@@ -133,10 +138,13 @@ pub(super) fn region_of(paths: &Paths) -> Region {
         }
         ring
     };
-    rings.map(directed).collect()
+    rings
+        .into_iter()
+        .map(|(_, rings)| rings.map(directed).collect())
+        .collect()
 }
 
-fn lone_points(paths: &Paths) -> impl Iterator<Item = Coord> {
+pub(super) fn lone_points(paths: &Paths) -> impl Iterator<Item = Coord> {
     let points = paths.list.iter().filter(|path| path.role == Role::Point);
     points.map(|path| paths.vertices(path)[0])
 }
@@ -154,6 +162,18 @@ impl Linework {
         for path in &paths.list {
             self.add(paths.vertices(path), label(paths, path, operand));
         }
+    }
+
+    fn add_lines(&mut self, paths: &Paths, operand: usize) {
+        for line in paths.list.iter().filter(|path| path.role == Role::Line) {
+            self.add(paths.vertices(line), Label::line(operand));
+        }
+    }
+
+    /// Its polygons are merged first, which drops the edges that they hide of each other.
+    pub(super) fn add_collection(&mut self, paths: &Paths, operand: usize) -> Result<()> {
+        self.add_lines(paths, operand);
+        self.add_union(polygons_of(paths), operand)
     }
 
     /// Adds paths that are true within `window`, in time that grows with what lies there.

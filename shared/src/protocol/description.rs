@@ -6,6 +6,7 @@ use arrow::datatypes::DataType;
 
 use super::Value;
 use crate::geometry::{Bbox, Dimension, Srid};
+use crate::types::{Declared, Type};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DescribeOptions {
@@ -82,12 +83,27 @@ impl Table {
 pub struct Column {
     pub name: String,
     pub data_type: DataType,
+    /// Its type in SQL, if that says more than `data_type`.
+    pub declared: Option<Declared>,
     pub nullable: bool,
     pub shape: Option<ShapeColumn>,
     /// Has a spatial index or a B-tree.
     pub indexed: bool,
     /// Its values may reach the coordinator, but no other site.
     pub stays_at_coordinator: bool,
+}
+
+impl Column {
+    pub fn sql_type(&self) -> Declared {
+        self.declared
+            .clone()
+            .unwrap_or_else(|| Type::of(&self.data_type).into())
+    }
+
+    /// Whether it is a `numeric` with more digits than its `data_type`: see [`Expr::Exact`](super::Expr::Exact).
+    pub fn is_rounded(&self) -> bool {
+        self.data_type == DataType::Float64 && self.sql_type().of == Type::Numeric
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -1,14 +1,18 @@
 //! The closed set of expressions that a site evaluates. Sites receive these, never SQL.
 
 use std::fmt;
+use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use itertools::Itertools;
 
 use super::Value;
+use crate::function::Call;
 use crate::relation::Predicate;
+use crate::types::numeric::Numeric;
+use crate::types::order;
 
-/// Means what it means in DataFusion: text compares by bytes, floats in their total order but that
+/// Text compares by bytes, floats in their total order but that
 /// -0 equals 0, and NULL follows SQL's three-valued logic.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
@@ -30,8 +34,12 @@ pub enum Expr {
     And(Vec<Expr>),
     Or(Vec<Expr>),
     Not(Box<Expr>),
-    /// One of [`crate::function::all`].
+    /// Conditions and results by turns, and last the result if none is true.
+    Case(Vec<Expr>),
+    Coalesce(Vec<Expr>),
+    /// A function by its name, as every agent takes it. The agent makes a [`Expr::Call`] of it.
     Function(String, Vec<Expr>),
+    Call(Arc<Call>, Vec<Expr>),
     Relate(Predicate, Box<Expr>, Box<Expr>),
     /// The oid of that input's row, as UInt64. For shipped probes, their position.
     Oid(u32),
@@ -41,6 +49,8 @@ pub enum Expr {
     Size(Box<Expr>),
     /// A rectangle in a shape's interior, or an empty one.
     InnerBox(Box<Expr>),
+    /// The text of a `numeric` column, which would otherwise come as a float.
+    Exact(Box<Expr>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -79,8 +89,14 @@ macro_rules! operands {
             | Expr::Not(value)
             | Expr::Bbox(value)
             | Expr::Size(value)
-            | Expr::InnerBox(value) => vec![value],
-            Expr::And(list) | Expr::Or(list) | Expr::Function(_, list) => list.$iter().collect(),
+            | Expr::InnerBox(value)
+            | Expr::Exact(value) => vec![value],
+            Expr::And(list)
+            | Expr::Or(list)
+            | Expr::Case(list)
+            | Expr::Coalesce(list)
+            | Expr::Function(_, list)
+            | Expr::Call(_, list) => list.$iter().collect(),
         }
     };
 }
@@ -105,6 +121,26 @@ impl Expr {
         match self {
             Self::And(terms) => terms.iter().flat_map(Self::conjuncts).collect(),
             other => vec![other],
+        }
+    }
+
+    /// If it compares an [`Expr::Exact`] column with a constant: the column, and how with what.
+    pub fn exact_comparison(&self) -> Option<(&Self, Comparison, Numeric)> {
+        let Self::Compare(comparison, left, right) = self else {
+            return None;
+        };
+        match (&**left, &**right) {
+            (Self::Call(call, arguments), Self::Literal(Value::Bytes(key)))
+                if call.function.name == "sort_key" =>
+            {
+                match &arguments[..] {
+                    [Self::Exact(column)] => {
+                        Some((column, *comparison, order::numeric_of_key(key)?))
+                    }
+                    _ => None,
+                }
+            }
+            _ => None,
         }
     }
 
@@ -198,6 +234,19 @@ impl fmt::Display for Expr {
             Self::Function(name, arguments) => {
                 write!(f, "{name}({})", arguments.iter().format(", "))
             }
+            Self::Call(call, arguments) => f.write_str(&call.write(arguments)),
+            Self::Case(parts) => {
+                f.write_str("CASE")?;
+                for part in parts.chunks(2) {
+                    match part {
+                        [condition, result] => write!(f, " WHEN {condition} THEN {result}")?,
+                        _ => write!(f, " ELSE {}", part.iter().format(""))?,
+                    }
+                }
+                f.write_str(" END")
+            }
+            Self::Coalesce(values) => write!(f, "coalesce({})", values.iter().format(", ")),
+            Self::Exact(column) => column.fmt(f),
             Self::Relate(predicate, a, b) => write!(f, "{predicate}({a}, {b})"),
             Self::Oid(0) => f.write_str("oid"),
             Self::Oid(input) => write!(f, "#{input}.oid"),

@@ -26,6 +26,9 @@ pub use value::Value;
 /// The version of the protocol that this build speaks.
 pub const VERSION: u32 = 1;
 
+/// The ability to run every function of this release.
+pub const LIBRARY: &str = "library";
+
 /// The largest message that either end accepts, before and after decompression.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 

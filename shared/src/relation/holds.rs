@@ -3,7 +3,7 @@
 use arrow::array::{Array, BooleanArray};
 
 use super::evidence::Evidence;
-use super::relate::{Pair, is_mixed, on_collection, on_sphere, relate, with_empty};
+use super::relate::{Pair, on_sphere, relate, with_empty};
 use super::verdict::Fact;
 use super::{MatrixSet, Predicate};
 use crate::Result;
@@ -46,7 +46,7 @@ impl Predicate {
     /// The same answer as [`Predicate::holds`], from a whole matrix for each term.
     pub fn holds_by_full_matrix(&self, a: &Shape, b: &Shape) -> Result<bool> {
         a.must_match(b)?;
-        let has_matrix = a.space() == Space::Plane && !is_mixed(a) && !is_mixed(b);
+        let has_matrix = a.space() == Space::Plane;
         self.evaluate(a, b, &mut |set| match has_matrix {
             true => Ok(set.contains(relate(a, b)?)),
             false => set.holds(a, b, &mut None),
@@ -137,7 +137,9 @@ impl MatrixSet {
             } else {
                 Fact::Disjoint
             };
-            return self.given(fact).ok_or_else(on_collection);
+            return self
+                .given(fact)
+                .map_or_else(|| Ok(self.contains(relate(a, b)?)), Ok);
         }
         let evidence =
             evidence.get_or_insert_with(|| Evidence::new(first.dimension, second.dimension));

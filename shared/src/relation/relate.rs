@@ -13,22 +13,34 @@ use crate::geometry::locate::Fill;
 use crate::geometry::locate::Location::{self, Boundary, Exterior, Interior};
 use crate::geometry::shape::{Content, Paths};
 use crate::geometry::{Shape, Space};
+use crate::operation::locate_pieces;
 use crate::{Error, Result};
 
 /// The DE-9IM matrix, as `ST_Relate` gives it.
 ///
-/// A collection that mixes dimensions or has several polygons is an error, as is geography.
+/// A collection counts as the union of its parts. Geography is an error.
 pub fn relate(a: &Shape, b: &Shape) -> Result<Matrix> {
     a.must_match(b)?;
     if a.space() == Space::Sphere {
         return Err(on_sphere());
     }
-    if is_mixed(a) || is_mixed(b) {
-        return Err(on_collection());
-    }
     let (Some(first), Some(second)) = (a.paths(), b.paths()) else {
         return Ok(with_empty(a, b));
     };
+    if first.mixed || second.mixed {
+        let mut cells = [None, None, None, None, None, None, None, None, Some(Area)];
+        let rank = |location| {
+            [Interior, Boundary]
+                .iter()
+                .position(|known| *known == location)
+                .unwrap_or(2)
+        };
+        locate_pieces([&first, &second], |[ours, theirs], dimension| {
+            let cell = &mut cells[3 * rank(ours) + rank(theirs)];
+            *cell = Some(dimension).max(*cell);
+        })?;
+        return Ok(Matrix(cells));
+    }
     let mut evidence = Evidence::new(first.dimension, second.dimension);
     let mut pair = Pair {
         shapes: [&first, &second],
@@ -42,22 +54,10 @@ pub fn relate(a: &Shape, b: &Shape) -> Result<Matrix> {
     Ok(evidence.matrix())
 }
 
-#[inline]
-pub(super) fn is_mixed(shape: &Shape) -> bool {
-    matches!(&shape.content, Content::Paths(paths) if paths.mixed)
-}
-
 pub(super) fn on_sphere() -> Error {
     Error::unsupported(
         "this relation is not implemented for geography, which has ST_Intersects, ST_Covers, \
          ST_CoveredBy and ST_DWithin: cast to geometry for an answer in the plane",
-    )
-}
-
-pub(super) fn on_collection() -> Error {
-    Error::unsupported(
-        "a geometry collection of mixed parts or several polygons can be tested only for \
-         intersection and distance: take its parts with ST_GeometryN or ST_CollectionExtract",
     )
 }
 

@@ -11,11 +11,13 @@ mod slices;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StringArray, UInt32Array};
-use arrow::compute::kernels::comparison::{ilike, like};
-use arrow::compute::{is_null, not, take};
+use arrow::compute::{interleave, is_null, not, take};
 use arrow::datatypes::DataType;
+use geofed_shared::function::Call;
 use geofed_shared::geometry::boxes_to_array;
 use geofed_shared::protocol::Expr;
+use geofed_shared::types::Type;
+use geofed_shared::types::time::Zone;
 use geofed_shared::{Error, Result};
 use rayon::prelude::*;
 
@@ -80,8 +82,10 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
     }
     let tuples = || (0..rows.len()).into_par_iter().with_min_len(TESTS_AT_ONCE);
     Ok(match expr {
-        Expr::Column { .. } | Expr::Oid(_) => {
-            return Err(Error::internal(format_args!("{expr} was not read")));
+        Expr::Column { .. } | Expr::Oid(_) | Expr::Exact(_) | Expr::Function(..) => {
+            return Err(Error::internal(format_args!(
+                "{expr} was not bound or not read"
+            )));
         }
         Expr::Literal(value) => value.to_array(),
         Expr::Compare(comparison, left, right) => Arc::new(compare::compare(
@@ -96,19 +100,37 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
             ignore_case,
         } => {
             let text = convert(&values(value, rows)?, &DataType::Utf8)?;
-            let kernel = if *ignore_case { ilike } else { like };
-            Arc::new(kernel(&text, &StringArray::new_scalar(pattern)).map_err(Error::invalid)?)
+            let call = Call::exact(
+                if *ignore_case { "~~*" } else { "~~" },
+                &[Type::Text, Type::Text],
+                Zone::utc(),
+            )?;
+            let length = text.len();
+            call.evaluate(
+                &[text, Arc::new(StringArray::from(vec![pattern.as_str()]))],
+                length,
+            )?
         }
         Expr::IsNull(value) => Arc::new(is_null(&values(value, rows)?)?),
         Expr::Not(value) => Arc::new(not(&truth(value, rows)?)?),
         Expr::And(terms) => Arc::new(connect(terms, false, rows)?),
         Expr::Or(terms) => Arc::new(connect(terms, true, rows)?),
-        Expr::Function(name, arguments) => {
+        Expr::Case(parts) => first_that_applies(parts.chunks(2), rows)?,
+        Expr::Coalesce(values) => first_that_applies(values.chunks(1), rows)?,
+        Expr::Call(call, arguments) => {
             let arguments: Vec<_> = arguments
                 .iter()
                 .map(|argument| values(argument, rows))
                 .collect::<Result<_>>()?;
-            scope::function(name)?.call(&arguments, rows.len())?
+            let is_constant = arguments.iter().all(|argument| argument.len() == 1);
+            call.evaluate(
+                &arguments,
+                if is_constant {
+                    rows.len().min(1)
+                } else {
+                    rows.len()
+                },
+            )?
         }
         Expr::Relate(predicate, a, b) => {
             let (a, b) = (Shapes::of(a, rows)?, Shapes::of(b, rows)?);
@@ -166,4 +188,46 @@ fn connect(terms: &[Expr], decisive: bool, rows: &Rows) -> Result<BooleanArray> 
         open.retain(|&tuple| results[tuple as usize] != Some(decisive));
     }
     Ok(results.into())
+}
+
+/// CASE or COALESCE. A branch is a condition and its result, or a value that applies unless it is
+/// NULL. Neither is evaluated for a tuple that an earlier branch took.
+fn first_that_applies<'a>(
+    branches: impl Iterator<Item = &'a [Expr]>,
+    rows: &Rows,
+) -> Result<ArrayRef> {
+    let (mut results, mut sources) = (Vec::new(), vec![(0, 0); rows.len()]);
+    let mut open: Vec<u32> = (0..rows.len() as u32).collect();
+    for branch in branches {
+        let mut taken = std::mem::take(&mut open);
+        if let [condition, _] = branch {
+            let holds = truth(condition, &rows.pick(taken.clone()))?;
+            let mut holds = holds.iter();
+            open.extend(taken.extract_if(.., |_| holds.next() != Some(Some(true))));
+        }
+        let Some(result) = branch.last() else {
+            continue;
+        };
+        let values = evaluate(result, &rows.pick(taken.clone()))?;
+        let nulls = values.logical_nulls().filter(|_| branch.len() == 1);
+        for (position, tuple) in taken.into_iter().enumerate() {
+            sources[tuple as usize] = (results.len(), position);
+            open.extend(
+                nulls
+                    .as_ref()
+                    .is_some_and(|nulls| nulls.is_null(position))
+                    .then_some(tuple),
+            );
+        }
+        results.push(values);
+    }
+    let common = scope::of_branches(results.iter().map(|values| values.data_type().clone()))?;
+    let results: Vec<_> = results
+        .iter()
+        .map(|values| convert(values, &common))
+        .collect::<Result<_>>()?;
+    Ok(interleave(
+        &results.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
+        &sources,
+    )?)
 }

@@ -36,6 +36,7 @@ pub(crate) fn leaf(expr: &Expr) -> Option<(usize, Wanted)> {
         Expr::Oid(input) => Some((*input as usize, Wanted::Oid)),
         Expr::Bbox(shape) => column(shape, Wanted::Box),
         Expr::Size(shape) => column(shape, Wanted::Size),
+        Expr::Exact(number) => column(number, Wanted::Exact),
         other => column(other, Wanted::Column),
     }
 }

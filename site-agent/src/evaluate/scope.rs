@@ -1,11 +1,14 @@
 //! Checks an expression against the columns that it may read, before any row is.
 
-use arrow::datatypes::DataType;
-use geofed_shared::function::{self, Function, SridRule};
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
+use geofed_shared::function::{self, Actual, Call};
 use geofed_shared::geometry::{BOX, GEOGRAPHY, Space, Srid, ewkb};
 use geofed_shared::protocol::{Column, Expr, Value};
 use geofed_shared::serving::suggestion;
+use geofed_shared::types::Type;
+use geofed_shared::types::time::Zone;
 use geofed_shared::{Error, Result};
+use itertools::Itertools;
 
 use super::{Rows, common_type, evaluate};
 
@@ -13,9 +16,17 @@ use super::{Rows, common_type, evaluate};
 #[derive(Clone, Copy)]
 pub(crate) struct Scope<'a>(pub &'a [&'a [Column]]);
 
-pub(super) fn function(name: &str) -> Result<&'static Function> {
-    function::find(name)
-        .ok_or_else(|| Error::unsupported(format_args!("this agent has no function {name}")))
+/// The type that the results of a CASE or a COALESCE share.
+pub(super) fn of_branches(mut types: impl Iterator<Item = DataType>) -> Result<DataType> {
+    types.try_fold(DataType::Null, |all, next| match (&all, &next) {
+        (DataType::Null, _) => Ok(next),
+        _ if all == next => Ok(all),
+        // The protocol has no decimal of more digits.
+        _ => common_type(&all, &next).map(|common| match common {
+            DataType::Decimal256(_, scale) => DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
+            other => other,
+        }),
+    })
 }
 
 impl<'a> Scope<'a> {
@@ -27,6 +38,27 @@ impl<'a> Scope<'a> {
             .map(|operand| self.bind(operand))
             .collect::<Result<_>>()?;
         match expr {
+            Expr::Function(name, arguments) => {
+                *expr = self.call(name, std::mem::take(arguments), &types)?
+            }
+            Expr::Call(call, _) => {
+                for (found, of) in types.iter().zip(&call.arguments) {
+                    if !(found.is_numeric() && of.data_type().is_numeric()) {
+                        require(found, &of.data_type())?;
+                    }
+                }
+            }
+            Expr::Case(_) => types
+                .as_chunks()
+                .0
+                .iter()
+                .try_for_each(|[condition, _]| require(condition, &DataType::Boolean))?,
+            Expr::Exact(column) if !matches!(&**column, Expr::Column { input, name } if self.column(*input, name)?.is_rounded()) =>
+            {
+                return Err(Error::invalid(format_args!(
+                    "{column} is no numeric column"
+                )));
+            }
             Expr::Relate(predicate, a, b) => {
                 predicate.must_be_implemented(self.bind_pair(a, b)?)?
             }
@@ -40,16 +72,74 @@ impl<'a> Scope<'a> {
             _ => {}
         }
         let data_type = self.type_of(expr)?;
-        if let Expr::Function(_, arguments) = expr
+        if let Expr::Call(_, arguments) = expr
             && arguments
                 .iter()
                 .all(|argument| matches!(argument, Expr::Literal(_)))
-            && let Some(value) = Value::from_array(&evaluate(expr, &Rows::unit())?, 0)
+            // A constant that fails may lie in a branch that no row takes.
+            && let Some(value) = evaluate(expr, &Rows::unit()).ok().and_then(|value| Value::from_array(&value, 0))
             && value.data_type() == data_type
         {
             *expr = Expr::Literal(value);
         }
         Ok(data_type)
+    }
+
+    /// Picks the overload for a function that is given by its name, and writes out its casts.
+    fn call(self, name: &str, arguments: Vec<Expr>, types: &[DataType]) -> Result<Expr> {
+        let types = types.iter().map(Type::of).collect_vec();
+        let actuals = types
+            .iter()
+            .map(|of| Actual { name: None, of })
+            .collect_vec();
+        let overloads = function::named(name)
+            .iter()
+            .filter(|function| function.properties.first_release.is_some());
+        if overloads.clone().next().is_none() {
+            return Err(Error::unsupported(format_args!(
+                "this agent has no function {name}"
+            )));
+        }
+        let strictly = function::resolve(overloads.clone(), &actuals, &|_, _| false);
+        let found = strictly
+            .into_iter()
+            .chain(function::resolve(
+                overloads,
+                &actuals,
+                &function::first_release_converts,
+            ))
+            .next();
+        let found = found.ok_or_else(|| {
+            Error::invalid(format_args!(
+                "{name} does not take ({})",
+                types.iter().format(", ")
+            ))
+        })?;
+        let wanted = found.parameters.into_iter().map(|(_, of)| of).collect_vec();
+        let arguments = arguments
+            .into_iter()
+            .zip(&wanted)
+            .map(|(argument, to)| self.cast(argument, to))
+            .try_collect()?;
+        Ok(Expr::Call(
+            Call::new(found.function, wanted, found.returns, Zone::utc()).into(),
+            arguments,
+        ))
+    }
+
+    /// A call converts its numbers itself.
+    fn cast(self, bound: Expr, to: &Type) -> Result<Expr> {
+        let from = self.type_of(&bound)?;
+        if from == to.data_type() || from.is_numeric() && to.data_type().is_numeric() {
+            return Ok(bound);
+        } else if from.is_null() {
+            return Ok(Expr::Literal(Value::Null(to.data_type())));
+        }
+        let mut cast = Expr::Call(
+            Call::cast(&Type::of(&from), to, Zone::utc())?.into(),
+            vec![bound],
+        );
+        self.bind(&mut cast).map(|_| cast)
     }
 
     pub(crate) fn bind_condition(self, condition: &mut Expr) -> Result<()> {
@@ -59,16 +149,13 @@ impl<'a> Scope<'a> {
     /// Makes two bound operands shapes of one space, and checks their SRIDs where those are known.
     pub(crate) fn bind_pair(self, a: &mut Expr, b: &mut Expr) -> Result<Space> {
         let on_sphere = self.type_of(a)? == GEOGRAPHY || self.type_of(b)? == GEOGRAPHY;
-        let (space, cast) = if on_sphere {
-            (Space::Sphere, "geography")
+        let space = if on_sphere {
+            Space::Sphere
         } else {
-            (Space::Plane, "geometry")
+            Space::Plane
         };
         for operand in [&mut *a, &mut *b] {
-            if self.type_of(operand)? != space.data_type() {
-                *operand = Expr::Function(cast.into(), vec![operand.clone()]);
-                self.bind(operand)?;
-            }
+            *operand = self.cast(operand.clone(), &Type::of(&space.data_type()))?;
         }
         if let (Some(a), Some(b)) = (self.srid(a), self.srid(b)) {
             a.must_match(b)?;
@@ -81,13 +168,17 @@ impl<'a> Scope<'a> {
             Expr::Column { input, name } => self.column(*input, name)?.data_type.clone(),
             Expr::Literal(value) => value.data_type(),
             Expr::Oid(input) => self.input(*input).map(|_| DataType::UInt64)?,
-            Expr::Function(name, arguments) => {
-                let types: Vec<_> = arguments
-                    .iter()
-                    .map(|argument| self.type_of(argument))
-                    .collect::<Result<_>>()?;
-                function(name)?.resolve(&types)?.returns
+            Expr::Function(..) => return self.bind(&mut expr.clone()),
+            Expr::Call(call, _) => call.returns.data_type(),
+            Expr::Case(parts) | Expr::Coalesce(parts) => {
+                let results = parts
+                    .chunks(if matches!(expr, Expr::Case(_)) { 2 } else { 1 })
+                    .filter_map(<[Expr]>::last);
+                results
+                    .map(|result| self.type_of(result))
+                    .process_results(|types| of_branches(types))??
             }
+            Expr::Exact(_) => DataType::Utf8,
             Expr::Bbox(_) | Expr::InnerBox(_) => BOX,
             Expr::Size(_) => DataType::UInt32,
             _ => DataType::Boolean,
@@ -105,14 +196,13 @@ impl<'a> Scope<'a> {
             Expr::Literal(Value::Geometry(bytes) | Value::Geography(bytes)) => {
                 ewkb::srid(bytes).ok()?
             }
-            Expr::Function(name, arguments) => match function::find(name)?.srid {
-                SridRule::OfFirst => self.srid(arguments.first()?)?,
-                SridRule::Argument { index, .. } => match arguments.get(index)? {
-                    Expr::Literal(Value::Int(srid)) => Srid(u32::try_from(*srid).ok()?),
-                    _ => return None,
-                },
-                _ => return None,
-            },
+            Expr::Call(call, arguments) => {
+                let integer = |at: usize| match arguments.get(at)? {
+                    Expr::Literal(Value::Int(srid)) => Some(*srid),
+                    _ => None,
+                };
+                call.srid(|at| self.srid(arguments.get(at)?), integer)?
+            }
             _ => return None,
         };
         // A cast to geography gives an SRID to a shape that has none.

@@ -65,8 +65,10 @@ fn add_copied<'a>(expr: &Expr, rows: &'a Rows, copied: &mut Vec<Copied<'a>>) -> 
 }
 
 fn has_fixed_size(expr: &Expr, rows: &Rows) -> Result<bool> {
-    Ok(!matches!(expr, Expr::Function(..))
-        || sizes(&values(expr, &rows.pick(Vec::new()))?).is_none())
+    Ok(
+        !matches!(expr, Expr::Call(..) | Expr::Case(_) | Expr::Coalesce(_))
+            || sizes(&values(expr, &rows.pick(Vec::new()))?).is_none(),
+    )
 }
 
 fn sizes(array: &ArrayRef) -> Option<Vec<usize>> {

@@ -8,12 +8,14 @@ use std::sync::{Arc, LazyLock};
 use arrow::array::{ArrayRef, StringArray};
 use bytesize::ByteSize;
 use futures::executor::block_on_stream;
-use geofed_shared::function;
+use geofed_shared::function::Call;
 use geofed_shared::geometry::{BOX, GEOGRAPHY, GEOMETRY, Shape, Space, Srid, codec, ewkb};
 use geofed_shared::protocol::wire::Decoder;
 use geofed_shared::protocol::{Description, Probes, Request, v1};
 use geofed_shared::relation::Predicate;
 use geofed_shared::serving::decode_text;
+use geofed_shared::types::Type;
+use geofed_shared::types::time::Zone;
 use prost::Message;
 use tokio::runtime::Runtime;
 
@@ -65,11 +67,13 @@ pub fn shape_text(bytes: &[u8]) {
     let text: ArrayRef = Arc::new(StringArray::from_iter_values([String::from_utf8_lossy(
         bytes,
     )]));
-    for parser in ["st_geomfromewkt", "st_geomfromgeojson", "geometry"]
-        .into_iter()
-        .filter_map(function::find)
-    {
-        black_box(parser.call(std::slice::from_ref(&text), 1).ok());
+    for name in ["st_geomfromewkt", "st_geomfromgeojson"] {
+        let parser = Call::exact(name, &[Type::Text], Zone::utc());
+        black_box(
+            parser
+                .and_then(|parser| parser.evaluate(std::slice::from_ref(&text), 1))
+                .ok(),
+        );
     }
 }
 

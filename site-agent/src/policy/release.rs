@@ -12,9 +12,6 @@ use geofed_shared::{Error, Result};
 use super::View;
 use crate::evaluate::Scope;
 
-/// They give the same shape in other coordinates, and may stand between it and a listed function.
-const CONVERSIONS: &[&str] = &["geography", "geometry", "st_setsrid", "st_transform"];
-
 /// `tables` has an entry for each input, which is `None` for shipped probes.
 pub(crate) fn check(output: &mut Output, tables: &[Option<&View>], scope: Scope) -> Result<()> {
     let measured = output
@@ -75,7 +72,7 @@ impl Secret<'_> {
 
     fn is_shape(&self, expr: &Expr) -> bool {
         match expr {
-            Expr::Function(name, arguments) if CONVERSIONS.contains(&name.as_str()) => {
+            Expr::Call(call, arguments) if call.function.properties.is_conversion => {
                 arguments.split_first().is_some_and(|(shape, rest)| {
                     self.is_shape(shape) && rest.iter().all(|other| self.may_leave(other))
                 })
@@ -89,9 +86,13 @@ impl Secret<'_> {
             Expr::Column { .. } => !self.is_column(expr),
             Expr::Bbox(shape) | Expr::Size(shape) if self.is_column(shape) => true,
             _ if self.scope.type_of(expr) == Ok(DataType::Boolean) => true,
-            Expr::Function(name, arguments) if self.functions.contains(name) => arguments
-                .iter()
-                .all(|argument| self.is_shape(argument) || self.may_leave(argument)),
+            Expr::Call(call, arguments)
+                if self.functions.iter().any(|name| name == call.function.name) =>
+            {
+                arguments
+                    .iter()
+                    .all(|argument| self.is_shape(argument) || self.may_leave(argument))
+            }
             _ => expr
                 .operands()
                 .into_iter()

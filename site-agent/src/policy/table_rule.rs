@@ -91,11 +91,15 @@ impl TryFrom<Keys> for TableRule {
 
 fn known_function(name: &str) -> Result<String, String> {
     let name = name.to_lowercase();
-    match function::find(&name) {
-        Some(_) => Ok(name),
-        None => Err(format!(
+    let known = function::all()
+        .iter()
+        .filter(|function| function.is_spatial() && !function.properties.is_internal);
+    let known = known.map(|function| function.name);
+    match known.clone().any(|known| known == name) {
+        true => Ok(name),
+        false => Err(format!(
             "there is no function {name}{}",
-            suggestion(&name, function::all().iter().map(|function| function.name))
+            suggestion(&name, known)
         )),
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{RecordBatch, UInt64Array};
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use geofed_shared::function::Meaning;
 use geofed_shared::protocol::{self, Column, Expr, Match, Output, Probes, Request, Selection};
 use geofed_shared::{Error, Result};
 
@@ -202,14 +203,14 @@ fn nearest_first(output: &Output, scope: Scope) -> Option<Match> {
         .order
         .first()
         .filter(|key| !key.descending && !key.nulls_first)?;
-    let Expr::Function(name, arguments) = &key.expr else {
+    let Expr::Call(call, arguments) = &key.expr else {
         return None;
     };
-    let (mut probe, mut shape) = match (name.as_str(), &arguments[..]) {
+    let (mut probe, mut shape, exact) = match (call.function.properties.meaning?, &arguments[..]) {
         (
-            "knn_distance" | "st_distance",
+            Meaning::Distance { exact },
             [probe @ Expr::Literal(_), shape] | [shape, probe @ Expr::Literal(_)],
-        ) => (probe.clone(), shape.clone()),
+        ) => (probe.clone(), shape.clone(), exact),
         _ => return None,
     };
     scope.bind_pair(&mut probe, &mut shape).ok()?;
@@ -218,7 +219,7 @@ fn nearest_first(output: &Output, scope: Scope) -> Option<Match> {
         probe,
         shape,
         k,
-        exact: name == "st_distance",
+        exact,
     })
 }
 
@@ -266,6 +267,7 @@ fn shipped_columns(batch: &RecordBatch) -> Vec<Column> {
         shape: None,
         indexed: false,
         stays_at_coordinator: false,
+        declared: None,
     };
     batch.schema_ref().fields().iter().map(column).collect()
 }

@@ -4,23 +4,15 @@
 //! meets one of the windows that the step gives. A function with no such step means a scan.
 
 use geofed_shared::crs::Transform;
+use geofed_shared::function::{Bounds, Output};
 use geofed_shared::geometry::{Bbox, Space, Srid};
 use geofed_shared::protocol::{Expr, Value};
+use geofed_shared::types::Datum;
 use itertools::Itertools;
 
 use crate::evaluate::Scope;
 
-/// Functions whose result, in the plane, lies in the box of their first argument. A boundary, a hull
-/// or an overlay need not: a hole of an invalid polygon can stray out of that box.
-const INSIDE_THE_BOX: &[&str] = &[
-    "st_centroid",
-    "st_envelope",
-    "st_geometryn",
-    "st_pointonsurface",
-    "st_simplify",
-];
-
-/// A computed vertex may miss that box by this much of its coordinates.
+/// A computed vertex may miss its box by this much of its coordinates.
 const ROUNDING: f64 = 1e-9;
 
 /// The stored column under `shape`, and the windows on it.
@@ -29,9 +21,9 @@ pub(super) fn pull_back<'a>(
     windows: Vec<Bbox>,
     scope: Scope,
 ) -> Option<(&'a str, Vec<Bbox>)> {
-    let (name, arguments) = match shape {
+    let (call, arguments) = match shape {
         Expr::Column { name, .. } => return Some((name, windows)),
-        Expr::Function(name, arguments) => (name.as_str(), arguments),
+        Expr::Call(call, arguments) => (call, arguments),
         _ => return None,
     };
     let (inner, rest) = arguments.split_first()?;
@@ -41,28 +33,27 @@ pub(super) fn pull_back<'a>(
             .map(|window| padded(&window.reach(by, space)))
             .collect()
     };
+    let constant = |argument: &Expr| match argument {
+        Expr::Literal(Value::Text(text)) => Some(text.as_str().into()),
+        other => number(other).map(Datum::Float),
+    };
     let windows = match (
-        name,
-        rest,
+        call.function.properties.bounds,
         scope.space(inner).ok()?,
         scope.space(shape).ok()?,
     ) {
-        ("st_setsrid" | "geometry", _, Space::Plane, Space::Plane)
-        | ("geography", _, Space::Sphere, _) => windows,
-        (_, _, Space::Plane, Space::Plane) if INSIDE_THE_BOX.contains(&name) => {
-            grown(0.0, Space::Plane)
+        (Bounds::Same, from, to) if from == to => windows,
+        (Bounds::Same, Space::Plane, _) => from_sphere(&windows, is_point(inner, scope)),
+        (Bounds::Inside, Space::Plane, Space::Plane) => grown(0.0, Space::Plane),
+        (Bounds::Near(distance), from, to)
+            if from == to && (to == Space::Plane || is_point(inner, scope)) =>
+        {
+            grown(
+                distance(&rest.iter().map(constant).collect::<Option<Vec<_>>>()?)?,
+                to,
+            )
         }
-        ("st_expand", [by], Space::Plane, _) => grown(number(by)?.abs(), Space::Plane),
-        // Arcs are drawn with their vertices on the circle, but thinning the input can add a little.
-        ("st_buffer", [by] | [by, Expr::Literal(Value::Int(_))], Space::Plane, _) => {
-            grown(number(by)? * 1.02, Space::Plane)
-        }
-        // It is drawn on a map, whose scale is this true near the point.
-        ("st_buffer", [by], Space::Sphere, _) if is_point(inner, scope) && number(by)? < 1e6 => {
-            grown(number(by)? * 1.5, Space::Sphere)
-        }
-        ("geography", [], Space::Plane, _) => from_sphere(&windows, is_point(inner, scope)),
-        ("st_transform", [_], Space::Plane, _) => {
+        (Bounds::Transformed, Space::Plane, _) => {
             let (from, to) = (scope.srid(inner)?, scope.srid(shape)?);
             from_crs(&windows, from, to, is_point(inner, scope))?
         }
@@ -92,13 +83,14 @@ fn is_point(shape: &Expr, scope: Scope) -> bool {
                 .as_ref()
                 .is_some_and(|shape| shape.single_point)
         }),
-        Expr::Function(name, arguments) => match name.as_str() {
-            "st_centroid" | "st_pointonsurface" => true,
-            "geography" | "geometry" | "st_setsrid" | "st_transform" => arguments
-                .first()
-                .is_some_and(|inner| is_point(inner, scope)),
-            _ => false,
-        },
+        Expr::Call(call, arguments) => {
+            let properties = &call.function.properties;
+            properties.output == Output::Point
+                || properties.is_conversion
+                    && arguments
+                        .first()
+                        .is_some_and(|inner| is_point(inner, scope))
+        }
         _ => false,
     }
 }

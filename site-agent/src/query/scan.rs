@@ -339,7 +339,8 @@ impl Pass {
         let mut selects_by_srid = false;
         for conjunct in &self.residue {
             conjunct.walk(&mut |expr| {
-                selects_by_srid |= matches!(expr, Expr::Function(name, _) if name == "st_srid")
+                selects_by_srid |=
+                    matches!(expr, Expr::Call(call, _) if call.function.name == "st_srid")
             });
         }
         let table = Arc::clone(&self.scan.view.definition);

@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 
 use geofed_shared::Result;
+use geofed_shared::function::Meaning;
 use geofed_shared::geometry::{Bbox, BoxRelation, Shape, Space, Srid, ewkb};
 use geofed_shared::join::BoxGrid;
 use geofed_shared::protocol::{BoxProbes, Comparison, Expr, Value};
@@ -74,24 +75,32 @@ impl WindowFilter {
         };
         match condition {
             Expr::Relate(predicate, a, b) => Self::of_relation(predicate, a, b, scope),
-            Expr::Function(name, arguments) => match (name.as_str(), &arguments[..]) {
-                ("st_dwithin", [a, b, limit]) => {
-                    Self::of_relation(&within(limit, false)?, a, b, scope)
+            Expr::Call(call, arguments) => {
+                match (call.function.properties.meaning?, &arguments[..]) {
+                    (Meaning::WithinDistance, [a, b, limit]) => {
+                        Self::of_relation(&within(limit, false)?, a, b, scope)
+                    }
+                    _ => None,
                 }
-                _ => None,
-            },
+            }
             Expr::Compare(comparison, left, right) => {
                 let (comparison, measure, limit) = match &**left {
                     Expr::Literal(_) => (comparison.converse(), right, left),
                     _ => (*comparison, left, right),
                 };
-                let Expr::Function(name, arguments) = &**measure else {
+                let Expr::Call(call, arguments) = &**measure else {
                     return None;
                 };
-                match (name.as_str(), &arguments[..], comparison) {
-                    ("st_distance", [a, b], Comparison::Lt | Comparison::LtEq | Comparison::Eq) => {
-                        Self::of_relation(&within(limit, false)?, a, b, scope)
-                    }
+                match (
+                    call.function.properties.meaning?,
+                    &arguments[..],
+                    comparison,
+                ) {
+                    (
+                        Meaning::Distance { exact: true },
+                        [a, b],
+                        Comparison::Lt | Comparison::LtEq | Comparison::Eq,
+                    ) => Self::of_relation(&within(limit, false)?, a, b, scope),
                     _ => None,
                 }
             }

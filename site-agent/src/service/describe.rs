@@ -3,8 +3,9 @@
 use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
-use geofed_shared::protocol::{Description, Table, v1};
+use geofed_shared::protocol::{Description, LIBRARY, Table, v1};
 use geofed_shared::{Result, function};
+use itertools::Itertools;
 use prost::Message;
 
 use crate::catalog::Visible;
@@ -13,9 +14,13 @@ use crate::statistics::Sampler;
 const VERBS: [&str; 4] = ["describe", "filter", "fetch", "refine"];
 
 pub(super) fn abilities() -> impl Iterator<Item = &'static str> {
+    let by_name = function::all()
+        .iter()
+        .filter(|function| function.properties.first_release.is_some());
     VERBS
         .into_iter()
-        .chain(function::all().iter().map(|function| function.name))
+        .chain([LIBRARY])
+        .chain(by_name.map(|function| function.name).dedup())
 }
 
 pub(super) async fn describe(

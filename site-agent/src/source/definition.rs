@@ -297,6 +297,10 @@ impl ShapeDefinition {
         Column {
             name: self.name.clone(),
             data_type: self.space.data_type(),
+            declared: holding
+                .clone()
+                .find(|column| column.shape.is_some())
+                .and_then(|column| column.sql_type.clone()),
             nullable: holding.any(|column| column.nullable || column.data_type != GEOMETRY),
             shape: Some(ShapeColumn {
                 srid,
@@ -323,6 +327,7 @@ fn columns(relation: &Relation, shapes: &[ShapeDefinition]) -> Vec<Column> {
             columns.push(Column {
                 name: stored.name.clone(),
                 data_type: stored.data_type.clone(),
+                declared: stored.sql_type.clone(),
                 nullable: stored.nullable,
                 shape: None,
                 indexed: stored.indexed,
@@ -349,6 +354,6 @@ fn retype(column: &mut StoredColumn, value_type: ValueType, dialect: &dyn Dialec
         ValueType::Date => DataType::Date32,
         ValueType::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
     };
-    column.read = dialect.as_text(&column.sql);
+    (column.read, column.sql_type) = (dialect.as_text(&column.sql), None);
     (column.operand, column.shape, column.indexed) = (Operand::default(), None, false);
 }

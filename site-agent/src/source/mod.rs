@@ -173,6 +173,8 @@ pub(crate) enum Wanted {
     Oid,
     /// In the type of its definition. Shapes are valid little-endian EWKB with their SRID.
     Column(String),
+    /// `Utf8`: every digit of a `numeric` whose column is of floats.
+    Exact(String),
     /// `BOX`: the shape's box, perhaps rounded outward, but exact for a column of single points.
     /// It comes from the stored header where there is one.
     Box(String),

@@ -10,6 +10,7 @@ use arrow::datatypes::DataType;
 use geofed_shared::geometry::{Bbox, Dimension, Srid};
 use geofed_shared::protocol::{Oid, TableName};
 use geofed_shared::serving::suggestion;
+use geofed_shared::types::Declared;
 use geofed_shared::{Error, Result};
 
 use super::database::{Connection, Row};
@@ -75,6 +76,10 @@ pub(crate) struct StoredColumn {
     /// What to select for its value.
     pub read: String,
     pub data_type: DataType,
+    /// PostgreSQL's name for its type, if that says more than `data_type`.
+    pub sql_type: Option<Declared>,
+    /// What to select for every digit of a `numeric` that is read as a float.
+    pub exact: String,
     pub nullable: bool,
     /// Whether a B-tree begins with it.
     pub indexed: bool,

@@ -112,6 +112,19 @@ pub(super) fn calls() -> Vec<Call> {
         "st_transform",
         &[&located, &integers(&[4326, 3857, 32631, 0, 99])],
     );
+    let systems = texts(&[
+        "+proj=utm +zone=31 +datum=WGS84 +units=us-ft +no_defs",
+        "+proj=laea +lat_0=52 +lon_0=10 +ellps=intl",
+        "+proj=tmerc +lon_0=3 +ellps=bessel +pm=paris +towgs84=565.4,50.3,465.6,-0.4,0.3,-1.9,4.1",
+        "+proj=nothing",
+        "EPSG:3035",
+    ]);
+    add("st_transform", &[&located[..3], &systems]);
+    add(
+        "st_transform",
+        &[&located[3..], &systems, &integers(&[4326])],
+    );
+    add("st_transform", &[&located[3..], &systems[..1], &systems]);
 
     let written = texts(&[
         "point ( 1 2 )",

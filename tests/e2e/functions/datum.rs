@@ -4,10 +4,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, BinaryArray, BooleanArray, Float64Array, Int32Array, NullArray, StringArray,
+    Array, ArrayRef, BinaryArray, BooleanArray, Float64Array, Int32Array, StringArray,
 };
 use arrow::util::display::array_value_to_string;
-use geofed_shared::function;
+
+use super::evaluate;
 
 #[derive(Clone, Debug)]
 pub(super) enum Datum {
@@ -23,7 +24,7 @@ pub(super) enum Datum {
 
 impl Datum {
     pub(super) fn array(&self) -> ArrayRef {
-        let cast = |to: &str, from: ArrayRef| function::find(to).unwrap().call(&[from], 1).unwrap();
+        let cast = |to: &str, from: ArrayRef| evaluate(to, &[from], 1).unwrap();
         let text = |text: &str| Arc::new(StringArray::from(vec![text]));
         match self {
             Self::Geometry(wkt) => cast("geometry", text(wkt)),
@@ -33,7 +34,7 @@ impl Datum {
             Self::Boolean(value) => Arc::new(BooleanArray::from(vec![*value])),
             Self::Text(value) => text(value),
             Self::Bytes(value) => Arc::new(BinaryArray::from(vec![*value])),
-            Self::NullGeometry => cast("geometry", Arc::new(NullArray::new(1))),
+            Self::NullGeometry => cast("geometry", Arc::new(StringArray::new_null(1))),
         }
     }
 }

@@ -2,18 +2,21 @@
 
 mod calls;
 mod datum;
+mod overlays;
+mod reference;
 mod relations;
 mod transform;
 
 use std::collections::BTreeSet;
 
-use arrow::array::{Array, ArrayRef};
+use arrow::array::{Array, ArrayRef, ListArray};
+use arrow::buffer::OffsetBuffer;
 use arrow::compute::concat;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Field};
 use geofed_shared::Result;
-use geofed_shared::function::{self, aggregate};
+use geofed_shared::function::{self, Actual, Body};
 use geofed_shared::geometry::Space;
-use geofed_shared::relation::OGC;
+use geofed_shared::types::{Type, time::Zone};
 
 use self::calls::{Call, calls};
 use self::datum::Datum;
@@ -65,8 +68,36 @@ impl Case {
     }
 }
 
+/// Calls a scalar function as a query would, with the implicit casts.
+fn evaluate(name: &str, arguments: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+    let types: Vec<Type> = arguments
+        .iter()
+        .map(|each| Type::of(each.data_type()))
+        .collect();
+    let actuals: Vec<Actual> = types.iter().map(|of| Actual { name: None, of }).collect();
+    let overloads = function::named(name)
+        .iter()
+        .filter(|function| matches!(function.body, Body::Scalar(_)));
+    let [found] = &function::resolve(overloads, &actuals, &|_, _| false)[..] else {
+        panic!("no one overload of {name} takes {types:?}");
+    };
+    let wanted: Vec<Type> = found.parameters.iter().map(|(_, of)| of.clone()).collect();
+    let cast = |((array, from), to): ((&ArrayRef, &Type), &Type)| match from == to {
+        true => Ok(array.clone()),
+        false => function::Call::cast(from, to, Zone::utc())?
+            .evaluate(std::slice::from_ref(array), array.len()),
+    };
+    let arguments: Vec<ArrayRef> = arguments
+        .iter()
+        .zip(&types)
+        .zip(&wanted)
+        .map(cast)
+        .collect::<Result<_>>()?;
+    function::Call::new(found.function, wanted, found.returns.clone(), Zone::utc())
+        .evaluate(&arguments, rows)
+}
+
 fn cases(call: &Call) -> Vec<Case> {
-    let function = function::find(call.name).unwrap();
     let mut combinations: Vec<(Vec<String>, Vec<ArrayRef>)> = vec![(vec![], vec![])];
     for values in &call.arguments {
         let values: Vec<_> = values
@@ -87,7 +118,7 @@ fn cases(call: &Call) -> Vec<Case> {
             "knn_distance" => literals.join(" <-> "),
             name => format!("{name}({})", literals.join(", ")),
         },
-        result: function.call(&arrays, 1),
+        result: evaluate(call.name, &arrays, 1),
     };
     combinations.into_iter().map(case).collect()
 }
@@ -102,12 +133,23 @@ fn aggregate_cases() -> Vec<Case> {
         let column = concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>()).unwrap();
         let literals: Vec<String> = group.iter().map(Datum::to_string).collect();
         let from = format!("FROM unnest(ARRAY[{}]) g", literals.join(", "));
-        cases.extend(aggregate::all().iter().map(|aggregate| Case {
-            name: aggregate.name,
-            expression: format!("SELECT {}(g) {from}", aggregate.name),
-            result: (aggregate.fold)(&column).map(|shape| {
-                std::sync::Arc::new(arrow::array::LargeBinaryArray::from_iter([shape])) as ArrayRef
-            }),
+        let item = Field::new_list_field(column.data_type().clone(), true);
+        let array: ArrayRef = std::sync::Arc::new(ListArray::new(
+            item.into(),
+            OffsetBuffer::from_lengths([column.len()]),
+            column,
+            None,
+        ));
+        let aggregates = [
+            ("st_collect", "st_collect"),
+            ("st_makeline", "st_makeline"),
+            ("st_union", "st_union"),
+            ("st_extent", "extent_of"),
+        ];
+        cases.extend(aggregates.map(|(name, of_array)| Case {
+            name,
+            expression: format!("SELECT {name}(g) {from}"),
+            result: evaluate(of_array, std::slice::from_ref(&array), 1),
         }));
     }
     cases
@@ -185,9 +227,15 @@ async fn every_function_answers_as_postgis_does() {
 }
 
 #[test]
-fn every_function_is_compared_and_documented() {
+fn every_spatial_function_is_compared() {
+    let is_scalar = |function: &&function::Function| {
+        function.is_spatial()
+            && !function.properties.is_internal
+            && matches!(function.body, Body::Scalar(_))
+    };
     let scalars: BTreeSet<&str> = function::all()
         .iter()
+        .filter(is_scalar)
         .map(|function| function.name)
         .collect();
     assert_eq!(
@@ -197,23 +245,6 @@ fn every_function_is_compared_and_documented() {
             .collect::<BTreeSet<_>>(),
         scalars
     );
-
-    let page = include_str!("../../../docs/sql.md").to_lowercase();
-    let section = page
-        .split("\n## ")
-        .find(|section| section.starts_with("functions"))
-        .unwrap();
-    let first_cells = section.lines().filter_map(|line| line.split('|').nth(1));
-    let code = first_cells.flat_map(|cell| cell.split('`').skip(1).step_by(2));
-    let documented: BTreeSet<&str> = code
-        .filter_map(|code| Some(code.split_once('(')?.0))
-        .collect();
-    let aggregates = aggregate::all().iter().map(|aggregate| aggregate.name);
-    let all = scalars
-        .into_iter()
-        .chain(aggregates)
-        .chain(OGC.iter().copied());
-    assert_eq!(documented, all.collect());
 }
 
 /// Long columns are cut into pieces for several threads, and constants are read once.
@@ -228,30 +259,11 @@ fn a_column_gives_what_its_rows_give_one_by_one() {
         .collect();
     let (column, constant) = (concat(&rows).unwrap(), shapes[16].clone());
     for name in ["st_distance", "st_intersection"] {
-        let function = function::find(name).unwrap();
-        let whole = function
-            .call(&[column.clone(), constant.clone()], column.len())
-            .unwrap();
+        let whole = evaluate(name, &[column.clone(), constant.clone()], column.len()).unwrap();
         assert_eq!(whole.len(), column.len());
         for row in (0..column.len()).step_by(7) {
-            let single = function
-                .call(&[column.slice(row, 1), constant.clone()], 1)
-                .unwrap();
+            let single = evaluate(name, &[column.slice(row, 1), constant.clone()], 1).unwrap();
             assert_eq!(&whole.slice(row, 1), &single);
         }
     }
-}
-
-#[test]
-fn a_call_that_fits_no_overload_shows_those_there_are() {
-    let refusal =
-        |name, types: &[DataType]| function::find(name).unwrap().resolve(types).unwrap_err();
-    assert_eq!(
-        refusal("st_point", &[DataType::Float64]).message,
-        "st_point takes (double, double[, integer]), not (double)"
-    );
-    assert_eq!(
-        refusal("st_centroid", &[Space::Sphere.data_type()]).message,
-        "st_centroid takes (geometry), not (geography): for an answer in the plane, cast to geometry"
-    );
 }

@@ -3,13 +3,17 @@
 
 mod all_pairs;
 mod cases;
+mod expressions;
 mod generate;
 mod random;
+mod statements;
 mod streaming;
+mod subqueries;
 mod table_one;
 
 use crate::processes::{Client, Federation, Process};
 use crate::servers::{Database, Postgres, Rows};
+use crate::setting;
 
 /// The paper's relations in PostGIS's terms, for the oracle.
 const PAPER: &str = include_str!("../../cases/paper.sql");

@@ -51,7 +51,7 @@ struct Comparison {
 
 impl Comparison {
     async fn new(stream: u64) -> Self {
-        let seed: u64 = std::env::var("GEOFED_SEED").map_or(0, |seed| seed.parse().unwrap());
+        let seed = super::setting("GEOFED_SEED", 0);
         let mut random = Generator(Rng::with_seed(seed * 16 + stream));
         Self {
             world: World::new(&random.tables(), "").await,

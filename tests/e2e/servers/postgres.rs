@@ -24,7 +24,7 @@ impl Postgres {
         let (folder, port) = (Folder::new(), free_port());
         folder.run(
             "initdb",
-            "-D data -U postgres -A trust -E UTF8 --locale=C --no-sync",
+            "-D data -U postgres -A trust -E UTF8 --locale=C --lc-ctype=C.UTF-8 --no-sync",
         );
         folder.write(
             "data/pg_hba.conf",

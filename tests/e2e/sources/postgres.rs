@@ -57,12 +57,7 @@ async fn types_are_kept_and_unknown_ones_arrive_as_text() {
         &["table odd", "id = 5", "column p"],
     )
     .await;
-    assert_fails(
-        &client,
-        "SELECT d FROM s.odd",
-        &["table odd", "id = 5", "column d"],
-    )
-    .await;
+    assert_eq!(client.value("SELECT d::text FROM s.odd").await, "infinity");
     assert_fails(&client, "SELECT * FROM s.unfilled", &["populated"]).await;
 }
 

@@ -201,8 +201,11 @@ fn missing_boxes<'a>(
 /// An edge's position, and the side of it at whose site tests run.
 type Host = (usize, usize);
 
+/// A shape, and the rows whose values of it are wanted.
+type Fetch = (Attribute, Rows);
+
 /// The shapes that the open pairs need here or at another site, and the hosts that need none of them.
-fn shapes_to_fetch(all: &[Candidates<'_>]) -> Result<(Vec<(Attribute, Rows)>, Vec<Host>)> {
+fn shapes_to_fetch(all: &[Candidates<'_>]) -> Result<(Vec<Fetch>, Vec<Host>)> {
     let (mut wanted, mut at_once) = (Vec::new(), Vec::new());
     for ((at, candidates), side) in all.iter().enumerate().cartesian_product(0..2) {
         let mut fetched = vec![candidates.operand(&candidates.open(Placement::Coordinator), side)];

@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, AsArray, UInt32Array};
 use arrow::datatypes::UInt32Type;
 use futures::TryStreamExt;
 use geofed_logical::error::recover;
-use geofed_logical::function::SpatialFunction;
+use geofed_logical::function::LibraryFunction;
 use geofed_planner::graph::{Attribute, AttributeKind, Operand};
 use geofed_shared::Result;
 use geofed_shared::geometry::{Bbox, ShapeArray, Srid, boxes_from_array, boxes_to_array, ewkb};
@@ -131,7 +131,11 @@ impl<'a> OperandRows<'a> {
                 .map(ewkb::srid)
                 .transpose();
         }
-        let srid = SpatialFunction::call("st_srid", vec![self.operand.expr.clone()]);
+        let srid = LibraryFunction::of_shape(
+            "st_srid",
+            self.operand.expr.clone(),
+            &self.operand.space.data_type(),
+        );
         let srid = Evaluator::new(self.cx, &[srid.map_err(|error| recover(&error))?], None)?;
         let Some(row) = srid
             .batches(cx, Tuples::new([first.rows]))

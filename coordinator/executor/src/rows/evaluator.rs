@@ -12,6 +12,7 @@ use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use futures::{StreamExt, TryStreamExt};
 use geofed_logical::error::recover;
+use geofed_logical::lazy::guard;
 use geofed_planner::graph::{Attribute, placeholder};
 use geofed_shared::Result;
 use geofed_shared::serving::compute_for;
@@ -50,9 +51,9 @@ impl Program {
             DFSchema::try_from(Arc::clone(&schema))?,
             ExecutionProps::new(),
         );
-        let compile = |expr| {
+        let compile = |expr: &Expr| {
             create_physical_expr(
-                expr,
+                &guard(expr.clone(), &logical)?.data,
                 &logical,
                 &properties,
                 &PhysicalPlanningContext::default(),

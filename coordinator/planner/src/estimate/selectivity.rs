@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use geofed_shared::function::{self, Bounds};
 use geofed_shared::geometry::{Bbox, Space, ewkb};
 use geofed_shared::protocol::{ColumnStatistics, Comparison, Expr, Statistics, Value};
 
@@ -16,6 +17,10 @@ pub(super) fn selectivity(condition: &Expr, statistics: &Statistics) -> f64 {
     };
     let of = |term| selectivity(term, statistics);
     let share = match condition {
+        _ if let Some((exact, comparison, number)) = condition.exact_comparison() => column(exact)
+            .map_or(OTHER, |column| {
+                compare(column, comparison, &Value::Float(number.to_float()))
+            }),
         Expr::And(terms) => conjunction(&terms.iter().collect::<Vec<_>>(), statistics),
         Expr::Or(terms) => 1.0 - terms.iter().map(|term| 1.0 - of(term)).product::<f64>(),
         Expr::Not(term) => 1.0 - of(term),
@@ -88,9 +93,18 @@ pub(super) fn window(condition: &Expr) -> Option<(&str, Bbox)> {
 pub(super) fn shape_column(shape: &Expr) -> Option<(&str, bool)> {
     match shape {
         Expr::Column { name, .. } => Some((name, true)),
-        Expr::Function(name, arguments) => {
-            let (column, in_place) = shape_column(arguments.first()?)?;
-            Some((column, in_place && name != "st_transform"))
+        Expr::Function(_, arguments) | Expr::Call(_, arguments) => {
+            let function = match shape {
+                Expr::Function(name, _) => function::named(name).first()?,
+                Expr::Call(call, _) => call.function,
+                _ => return None,
+            };
+            let (column, in_place) =
+                shape_column(arguments.first().filter(|_| function.is_spatial())?)?;
+            Some((
+                column,
+                in_place && !matches!(function.properties.bounds, Bounds::Transformed),
+            ))
         }
         _ => None,
     }

@@ -1,8 +1,8 @@
 //! `push_aggregates`: splits an aggregation, so that a site may do its first stage.
 //!
 //! ```text
-//! Aggregate: g; count(x), avg(y)    =>    Projection: g, coalesce(a, 0), b / c
-//!                                           Aggregate: g; sum(count x) a, sum(sum y) b, sum(count y) c
+//! Aggregate: g; count(x), max(y)    =>    Projection: g, coalesce(a, 0), b
+//!                                           Aggregate: g; sum(count x) a, max(max y) b
 //! ```
 
 use std::sync::Arc;
@@ -77,7 +77,6 @@ pub(super) fn in_two_stages(
             ("count", [count]) => {
                 when(count.clone().is_null(), lit(0_i64)).otherwise(count.clone())?
             }
-            (_, [sum, count]) => sum.clone() / cast(count.clone(), DataType::Float64),
             _ => cast(totals[0].clone(), field.data_type().clone()),
         });
     }
@@ -99,7 +98,7 @@ fn partials(call: &AggregateFunction, schema: &DFSchema) -> Option<Vec<PartialAg
         .ok()?;
     let argument = match (&parameters.filter, call.func.name()) {
         (None, _) => argument.clone(),
-        (Some(filter), "count" | "sum" | "avg" | "min" | "max") => {
+        (Some(filter), "count" | "sum" | "min" | "max") => {
             when((**filter).clone(), argument.clone()).end().ok()?
         }
         _ => return None,
@@ -114,13 +113,9 @@ fn partials(call: &AggregateFunction, schema: &DFSchema) -> Option<Vec<PartialAg
         ("sum", result @ (DataType::Int64 | DataType::Float64 | DataType::Decimal128(..))) => {
             vec![partial(AggregateKind::Sum, result)]
         }
-        ("avg", DataType::Float64) => vec![
-            partial(AggregateKind::Sum, DataType::Float64),
-            partial(AggregateKind::Count, DataType::Int64),
-        ],
         ("min", result) => vec![partial(AggregateKind::Min, result)],
         ("max", result) => vec![partial(AggregateKind::Max, result)],
-        ("first_value" | "bool_or" | "bool_and", result) if parameters.null_treatment.is_none() => {
+        ("first_value", result) if parameters.null_treatment.is_none() => {
             vec![partial(AggregateKind::Any, result)]
         }
         _ => return None,

@@ -13,8 +13,9 @@ use crate::graph::{Condition, Conjunction, Edge, Operand, Test};
 use crate::graph::{Inputs, JoinKind, Phase, Source};
 use crate::settings::{Settings, Technique};
 use geofed_logical::expr::{number, replace};
-use geofed_logical::function::SpatialFunction;
+use geofed_logical::function::LibraryFunction;
 use geofed_logical::marker::Marker;
+use geofed_shared::function::{Meaning, Properties};
 
 const DISTANCE: &str = "distance";
 
@@ -133,7 +134,14 @@ fn nearest_edge(
     let [distance, k, ties] = Marker::AmongNearest.arguments(mark)? else {
         return None;
     };
-    let (function, [a, b]) = SpatialFunction::of(distance)? else {
+    let (
+        Properties {
+            meaning: Some(Meaning::Distance { exact }),
+            ..
+        },
+        [a, b],
+    ) = LibraryFunction::properties(distance)?
+    else {
         return None;
     };
     let mut sides = [Operand::new(inputs, a)?, Operand::new(inputs, b)?];
@@ -168,7 +176,7 @@ fn nearest_edge(
     let test = Test::Nearest {
         k: number(k)? as u64,
         ties: *ties == lit(true),
-        exact: function.name == "st_distance",
+        exact: *exact,
         measured: searches.then_some(inputs.len()),
     };
     let by_boxes = deciding.count() == 0 && sides[0].space == Space::Plane;

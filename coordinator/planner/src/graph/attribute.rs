@@ -9,16 +9,8 @@ use geofed_shared::geometry::BOX;
 use crate::graph::{FOUND, Inputs, ROW};
 use crate::settings::{Settings, Technique};
 use geofed_logical::expr::{guards, intern, is_spatial_call, is_strict};
-use geofed_logical::function::SpatialFunction;
-
-/// Functions whose result is small, although it is a shape or text.
-const SUMMARIES: [&str; 5] = [
-    "st_centroid",
-    "st_pointonsurface",
-    "st_envelope",
-    "st_geometrytype",
-    "geometrytype",
-];
+use geofed_logical::function::LibraryFunction;
+use geofed_shared::function::Output;
 
 /// A column of one input, or a function of its columns that its sites compute. It is NULL for a
 /// padded row.
@@ -68,9 +60,9 @@ impl Attribute {
 
 /// Whether `expr` is a spatial call whose result is lighter than its shapes.
 pub fn is_summary(expr: &Expr, result: &DataType) -> bool {
-    let is_listed =
-        SpatialFunction::of(expr).is_some_and(|(function, _)| SUMMARIES.contains(&function.name));
-    is_spatial_call(expr) && (result.is_numeric() || *result == DataType::Boolean || is_listed)
+    let is_small = LibraryFunction::properties(expr)
+        .is_some_and(|(properties, shapes)| properties.output != Output::Any && !shapes.is_empty());
+    is_spatial_call(expr) && (result.is_numeric() || *result == DataType::Boolean || is_small)
 }
 
 /// The column that stands for a leaf once an expression is split.

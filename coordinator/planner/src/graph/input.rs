@@ -6,9 +6,10 @@ use arrow::datatypes::{DataType, Field};
 use datafusion::common::{Column, DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use geofed_logical::expr::substitute;
-use geofed_logical::function::SpatialFunction;
+use geofed_logical::function::LibraryFunction;
 use geofed_logical::restriction::Restriction;
 use geofed_logical::table::RemoteTable;
+use geofed_shared::function::Output;
 use geofed_shared::geometry::{Space, Srid};
 use geofed_shared::protocol::{self, ShapeColumn};
 
@@ -100,11 +101,9 @@ impl Input {
 
     /// Whether every value of a shape expression is a single point, and so as light as a box.
     pub fn is_point(&self, expr: &Expr) -> bool {
-        match SpatialFunction::of(expr).map(|(function, arguments)| (function.name, arguments)) {
-            Some(("st_centroid" | "st_pointonsurface" | "st_point" | "st_makepoint", _)) => true,
-            Some(("st_transform" | "st_setsrid" | "geography" | "geometry", [shape, ..])) => {
-                self.is_point(shape)
-            }
+        match LibraryFunction::properties(expr) {
+            Some((properties, _)) if properties.output == Output::Point => true,
+            Some((properties, [shape, ..])) if properties.is_conversion => self.is_point(shape),
             _ => self.declares(expr, |shape| shape.single_point),
         }
     }

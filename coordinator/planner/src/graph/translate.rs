@@ -1,21 +1,33 @@
 //! From DataFusion's expressions to the closed set that a site evaluates.
 
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::logical_expr::utils::split_binary;
 use datafusion::logical_expr::{Expr, ExprSchemable, Operator};
+use geofed_shared::crs::Transform;
+use geofed_shared::function::{Bounds, Call, Properties};
 use geofed_shared::geometry::Space;
-use geofed_shared::protocol::{Comparison, Expr as SiteExpr, MAX_DEPTH, Value};
+use geofed_shared::protocol::{Comparison, Expr as SiteExpr, LIBRARY, MAX_DEPTH, Value};
+use geofed_shared::types::Type;
+use geofed_shared::types::time::Zone;
 
-use geofed_logical::expr::intern;
+use geofed_logical::expr::{any, intern};
+use geofed_logical::srid;
 use itertools::Itertools;
 
 use crate::graph::{Branch, Input, Inputs, Set};
-use geofed_logical::function::{RelationFunction, SpatialFunction};
+use geofed_logical::function::{LibraryFunction, RelationFunction};
+use geofed_logical::lazy::Coalesce;
 use geofed_logical::table::RemoteTable;
 
 /// Leaves room for the conjunction, attribute and predicate around an expression.
 const DEEPEST: usize = MAX_DEPTH / 2;
+
+/// The decimal that holds any `bigint`.
+const WHOLE: Type = Type::Decimal(19, 0);
 
 struct Translation<'a> {
     /// Any table of the site, for what its agent can do.
@@ -35,7 +47,7 @@ impl Translation<'_> {
         if let Some(leaf) = (self.leaf)(expr) {
             return Some(leaf);
         }
-        let (site, schema) = (self.site, self.schema);
+        let (site, schema, has_library) = (self.site, self.schema, self.site.can(LIBRARY));
         let mut operand = |operand: &Expr| {
             self.at(operand, (depth < DEEPEST).then_some(depth + 1)?)
                 .map(Box::new)
@@ -48,13 +60,63 @@ impl Translation<'_> {
             }
         };
         Some(match expr {
-            Expr::Literal(value, _) => {
-                SiteExpr::Literal(Value::from_array(&value.to_array().ok()?, 0)?)
+            Expr::Literal(value, _) => literal(&value.to_array().ok()?, has_library)?,
+            // A site would add up `bigint`s in 64 bits.
+            Expr::Cast(cast)
+                if has_library
+                    && *cast.field.data_type() == WHOLE.data_type()
+                    && cast.expr.get_type(schema).ok()? == DataType::Int64 =>
+            {
+                SiteExpr::Call(
+                    Call::cast(&Type::Int8, &WHOLE, Zone::utc()).ok()?.into(),
+                    vec![*operand(&cast.expr)?],
+                )
             }
             Expr::Cast(cast)
                 if widens(&cast.expr.get_type(schema).ok()?, cast.field.data_type()) =>
             {
                 *operand(&cast.expr)?
+            }
+            Expr::IsTrue(test)
+            | Expr::IsNotTrue(test)
+            | Expr::IsFalse(test)
+            | Expr::IsNotFalse(test)
+                if has_library =>
+            {
+                let test = negated(
+                    *operand(test)?,
+                    matches!(expr, Expr::IsFalse(_) | Expr::IsNotFalse(_)),
+                );
+                let is_true =
+                    SiteExpr::Coalesce(vec![test, SiteExpr::Literal(Value::Boolean(false))]);
+                negated(
+                    is_true,
+                    matches!(expr, Expr::IsNotTrue(_) | Expr::IsNotFalse(_)),
+                )
+            }
+            Expr::Case(case) if has_library && case.expr.is_none() => {
+                let otherwise = Expr::Literal(
+                    ScalarValue::try_new_null(&expr.get_type(schema).ok()?).ok()?,
+                    None,
+                );
+                let parts = case
+                    .when_then_expr
+                    .iter()
+                    .flat_map(|(when, then)| [&**when, &**then]);
+                let parts = parts.chain([case.else_expr.as_deref().unwrap_or(&otherwise)]);
+                SiteExpr::Case(
+                    parts
+                        .map(|part| operand(part).map(|part| *part))
+                        .collect::<Option<_>>()?,
+                )
+            }
+            _ if let Some(values) = Coalesce::arguments(expr).filter(|_| has_library) => {
+                SiteExpr::Coalesce(
+                    values
+                        .iter()
+                        .map(|value| operand(value).map(|value| *value))
+                        .collect::<Option<_>>()?,
+                )
             }
             Expr::Not(test) => SiteExpr::Not(operand(test)?),
             Expr::IsNull(value) => SiteExpr::IsNull(operand(value)?),
@@ -86,29 +148,37 @@ impl Translation<'_> {
                 Value::from_array(&values, 0).filter(|_| is_carried(values.data_type()))?;
                 negated(SiteExpr::In(operand(&list.expr)?, values), list.negated)
             }
-            Expr::Like(like) if like.escape_char.is_none_or(|escape| escape == '\\') => {
-                let pattern = like.pattern.as_literal()?.try_as_str()??.to_owned();
-                let (value, ignore_case) = (operand(&like.expr)?, like.case_insensitive);
-                negated(
-                    SiteExpr::Like {
-                        value,
-                        pattern,
-                        ignore_case,
-                    },
-                    like.negated,
-                )
+            // A database can apply these, if the pattern is constant.
+            _ if let Some((call, [value, pattern])) = LibraryFunction::of(expr)
+                && let name @ ("~~" | "~~*" | "!~~" | "!~~*") = call.function.name
+                && let Some(Some(pattern)) =
+                    pattern.as_literal().and_then(ScalarValue::try_as_str) =>
+            {
+                let like = SiteExpr::Like {
+                    value: operand(value)?,
+                    pattern: pattern.to_owned(),
+                    ignore_case: name.ends_with('*'),
+                };
+                negated(like, name.starts_with('!'))
             }
             _ => match RelationFunction::of(expr) {
                 Some((predicate, a, b)) => {
                     SiteExpr::Relate(predicate.clone(), operand(a)?, operand(b)?)
                 }
                 None => {
-                    let (function, arguments) =
-                        SpatialFunction::of(expr).filter(|(f, _)| site.can(f.name))?;
+                    let (call, arguments) =
+                        LibraryFunction::of(expr).filter(|_| !expr.is_volatile_node())?;
                     let arguments = arguments
                         .iter()
                         .map(|argument| operand(argument).map(|a| *a));
-                    SiteExpr::Function(function.name.to_owned(), arguments.collect::<Option<_>>()?)
+                    let arguments = arguments.collect::<Option<Vec<_>>>()?;
+                    // A name is fewer bytes, and any replica of the site knows it.
+                    match call.is_of_first_release() && site.can(call.function.name) {
+                        true => SiteExpr::Function(call.function.name.to_owned(), arguments),
+                        false => {
+                            has_library.then(|| SiteExpr::Call(Arc::clone(call), arguments))?
+                        }
+                    }
                 }
             },
         })
@@ -118,9 +188,17 @@ impl Translation<'_> {
 impl Branch {
     /// An expression in the table's own columns, as input 0.
     pub fn translate(&self, expr: &Expr) -> Option<SiteExpr> {
+        if !self.table.can(LIBRARY) && any(expr, |part| self.is_misplaced_by_first_release(part)) {
+            return None;
+        }
         let leaf = &mut |expr: &Expr| {
             let column = self.table.column(&expr.try_as_col()?.name)?;
-            Some(SiteExpr::column(0, &column.name))
+            let own = SiteExpr::column(0, &column.name);
+            Some(if column.is_rounded() {
+                SiteExpr::Exact(own.into())
+            } else {
+                own
+            })
         };
         Translation {
             site: &self.table,
@@ -128,6 +206,34 @@ impl Branch {
             leaf,
         }
         .of(expr)
+    }
+
+    /// Whether it is a transform that an agent of the first release may get wrong.
+    fn is_misplaced_by_first_release(&self, expr: &Expr) -> bool {
+        let Some((
+            Properties {
+                bounds: Bounds::Transformed,
+                ..
+            },
+            [shape, ..],
+        )) = LibraryFunction::properties(expr)
+        else {
+            return false;
+        };
+        let srids = self
+            .schema
+            .fields()
+            .iter()
+            .map(|field| self.table.column(field.name())?.shape.as_ref()?.srid)
+            .collect_vec();
+        let ends = srid::of_expr(shape, &self.schema, &srids).zip(srid::of_expr(
+            expr,
+            &self.schema,
+            &srids,
+        ));
+        !ends.is_some_and(|(from, to)| {
+            Transform::new(from, to).is_ok_and(|transform| transform.is_as_in_first_release())
+        })
     }
 }
 
@@ -230,6 +336,25 @@ impl<'a> RequestScope<'a> {
     }
 }
 
+/// A value that the protocol has no form for goes as its text.
+fn literal(value: &ArrayRef, has_library: bool) -> Option<SiteExpr> {
+    if is_carried(value.data_type())
+        || value.data_type().is_integer()
+        || value.data_type().is_null()
+    {
+        return Value::from_array(value, 0).map(SiteExpr::Literal);
+    }
+    let (of, zone) = (Type::of(value.data_type()), Zone::utc());
+    let text = Call::cast(&of, &Type::Text, zone)
+        .ok()
+        .filter(|_| has_library && of.data_type() == *value.data_type())?;
+    let text = Value::from_array(&text.evaluate(std::slice::from_ref(value), 1).ok()?, 0)?;
+    Some(SiteExpr::Call(
+        Call::cast(&Type::Text, &of, zone).ok()?.into(),
+        vec![SiteExpr::Literal(text)],
+    ))
+}
+
 fn comparison(operator: Operator) -> Option<Comparison> {
     Some(match operator {
         Operator::Eq => Comparison::Eq,
@@ -243,7 +368,7 @@ fn comparison(operator: Operator) -> Option<Comparison> {
 }
 
 /// Whether a site takes a column of this type.
-fn is_carried(data_type: &DataType) -> bool {
+pub(crate) fn is_carried(data_type: &DataType) -> bool {
     use DataType::*;
     matches!(
         data_type,

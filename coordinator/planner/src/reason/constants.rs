@@ -9,9 +9,11 @@
 
 use arrow::array::AsArray;
 use datafusion::logical_expr::Expr;
-use geofed_shared::function;
+use geofed_shared::function::Call;
 use geofed_shared::geometry::{Shape, Space};
 use geofed_shared::relation::{Distance, MatrixSet, Predicate, ogc, relate};
+use geofed_shared::types::Type;
+use geofed_shared::types::time::Zone;
 
 use super::compose::composed;
 use super::{Reasoner, Related};
@@ -26,8 +28,9 @@ pub(super) fn constant(expr: &Expr) -> Option<Shape> {
     let literal = expr
         .as_literal()
         .filter(|value| Space::of(&value.data_type()) == Some(Space::Plane))?;
-    let valid = function::find("st_isvalid")?
-        .call(&[literal.to_array().ok()?], 1)
+    let valid = Call::exact("st_isvalid", &[Type::Geometry], Zone::utc())
+        .ok()?
+        .evaluate(&[literal.to_array().ok()?], 1)
         .ok()?;
     let shape = Shape::read(shape(expr)?, Space::Plane).ok()?;
     (valid.as_boolean_opt()?.true_count() == 1 && !shape.is_empty()).then_some(shape)

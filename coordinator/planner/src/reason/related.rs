@@ -4,7 +4,8 @@ use datafusion::logical_expr::Expr;
 use geofed_shared::relation::{Distance, MatrixSet, Predicate};
 
 use geofed_logical::expr::{number, shape};
-use geofed_logical::function::{RelationFunction, SpatialFunction};
+use geofed_logical::function::{LibraryFunction, RelationFunction};
+use geofed_shared::function::Meaning;
 
 /// It is NULL exactly where an operand is.
 #[derive(Clone)]
@@ -20,19 +21,19 @@ impl Related {
         if let Some((predicate, a, b)) = RelationFunction::of(expr) {
             return Some(Self::new(a, predicate.clone(), b));
         }
-        let (function, [a, b, third]) = SpatialFunction::of(expr)? else {
+        let (properties, [a, b, third]) = LibraryFunction::properties(expr)? else {
             return None;
         };
-        let predicate = match function.name {
+        let predicate = match properties.meaning? {
             // A negative limit is an error, which the function itself raises.
-            "st_dwithin" => Predicate::Within(Distance {
+            Meaning::WithinDistance => Predicate::Within(Distance {
                 limit: number(third).filter(|limit| *limit >= 0.0)?,
                 strict: false,
             }),
-            "st_relate" => {
+            Meaning::Pattern => {
                 Predicate::Matrices(MatrixSet::pattern(third.as_literal()?.try_as_str()??).ok()?)
             }
-            _ => return None,
+            Meaning::Distance { .. } => return None,
         };
         Some(Self::new(a, predicate, b))
     }
@@ -59,7 +60,6 @@ impl Related {
     }
 
     pub(super) fn into_expr(self) -> Expr {
-        RelationFunction::udf(&self.predicate.to_string(), self.predicate, None)
-            .call(vec![self.a, self.b])
+        RelationFunction::expr(&self.predicate.to_string(), self.predicate, self.a, self.b)
     }
 }

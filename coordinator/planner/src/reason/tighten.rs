@@ -2,14 +2,15 @@
 
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, Operator, cast};
-use geofed_shared::geometry::{BoxRelation, Space};
+use geofed_shared::geometry::{BoxRelation, GEOMETRY, Space};
 use geofed_shared::relation::{BoxFilter, Distance, MatrixSet, Predicate, ogc};
 
 use super::{Reasoner, Related};
 use crate::settings::Technique;
 use geofed_logical::expr::number;
-use geofed_logical::function::SpatialFunction;
+use geofed_logical::function::LibraryFunction;
 use geofed_logical::marker::Marker;
+use geofed_shared::function::Meaning;
 
 impl Reasoner<'_> {
     /// Where it `admits_empty`, that is only for a pair of two empty shapes.
@@ -58,8 +59,13 @@ impl Reasoner<'_> {
 
     /// A distance that differs by row still filters: by the box within reach of that row's shape.
     pub(super) fn reach(&self, conjunct: &Expr) -> Result<Option<Expr>> {
-        let (a, b, limit) = match (SpatialFunction::of(conjunct), compared_distance(conjunct)) {
-            (Some((function, [a, b, limit, ..])), _) if function.name == "st_dwithin" => {
+        let (a, b, limit) = match (
+            LibraryFunction::properties(conjunct),
+            compared_distance(conjunct),
+        ) {
+            (Some((properties, [a, b, limit, ..])), _)
+                if properties.meaning == Some(Meaning::WithinDistance) =>
+            {
                 (a, b, limit)
             }
             (_, Some((a, b, Operator::Lt | Operator::LtEq | Operator::Eq, limit))) => (a, b, limit),
@@ -73,7 +79,7 @@ impl Reasoner<'_> {
             return Ok(None);
         };
         let bounds = match self.inputs.space(own) {
-            Some(Space::Plane) => SpatialFunction::call("st_envelope", vec![own.clone()])?,
+            Some(Space::Plane) => LibraryFunction::of_shape("st_envelope", own.clone(), &GEOMETRY)?,
             _ => own.clone(),
         };
         let reach = Marker::Reach.call(vec![
@@ -96,8 +102,10 @@ fn compared_distance(expr: &Expr) -> Option<(&Expr, &Expr, Operator, &Expr)> {
         (&binary.right, binary.op.swap()?, &binary.left),
     ];
     orders.into_iter().find_map(|(distance, operator, limit)| {
-        match SpatialFunction::of(distance)? {
-            (function, [a, b]) if function.name == "st_distance" => {
+        match LibraryFunction::properties(distance)? {
+            (properties, [a, b])
+                if properties.meaning == Some(Meaning::Distance { exact: true }) =>
+            {
                 Some((a, b, operator, &**limit))
             }
             _ => None,

@@ -1,7 +1,7 @@
 //! Decides which attributes come with the oids of a read, from all that later steps will ask for.
 
 use datafusion::common::Result;
-use geofed_logical::function::SpatialFunction;
+use geofed_logical::lazy::may_fail;
 use itertools::Itertools;
 
 use crate::cost::{OID_BYTES, Placement};
@@ -71,7 +71,7 @@ impl Needs {
             };
             let is_value = attribute.kind == AttributeKind::Value;
             // A function may fail for a row that drops out later, unless it is asked of every row.
-            let is_safe = !is_value || attribute.is_column() || is_total(attribute);
+            let is_safe = !is_value || !may_fail(&attribute.expr);
             let must_stay = is_value
                 && attribute.is_column()
                 && input.restriction(&attribute.expr).stays_at_site;
@@ -218,22 +218,4 @@ fn tested_attributes(
         }
     }
     Ok(attributes)
-}
-
-/// Whether an attribute is a function of columns that has a value for every row.
-fn is_total(attribute: &Attribute) -> bool {
-    const TOTAL: [&str; 6] = [
-        "st_centroid",
-        "st_envelope",
-        "st_area",
-        "st_length",
-        "st_perimeter",
-        "st_npoints",
-    ];
-    SpatialFunction::of(&attribute.expr).is_some_and(|(function, arguments)| {
-        TOTAL.contains(&function.name)
-            && arguments
-                .iter()
-                .all(|argument| argument.try_as_col().is_some())
-    })
 }

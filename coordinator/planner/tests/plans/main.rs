@@ -16,7 +16,8 @@ use geofed_planner::explain::Explainer;
 use geofed_planner::settings::Settings;
 use geofed_shared::Result;
 use geofed_shared::protocol::{Description, Link, SiteName};
-use geofed_sql::{Frontend, SqlLimits, Tables};
+use geofed_shared::types::time::{Timestamp, Zone};
+use geofed_sql::{Environment, Frontend, SqlLimits, Tables};
 use itertools::Itertools;
 
 const CORES: usize = 4;
@@ -33,7 +34,12 @@ fn explain(frontend: &Frontend, sql: &str) -> Result<String> {
         let table = RemoteTable::new(site.clone(), Link::ASSUMED, SITES[site].clone(), position);
         tables.insert(name.reference().unwrap(), Arc::new(table));
     }
-    let plan = frontend.bind(statement, &tables, Some(&[]))?;
+    let environment = Environment {
+        zone: Zone::utc(),
+        now: Timestamp(0),
+        parameters: Some(&[]),
+    };
+    let plan = frontend.bind(&statement, &tables, &environment)?.plan;
     let config =
         OptimizerContext::new_with_config_options(frontend.state().config_options().clone());
     let plan = Planner::default().plan(plan, &config, settings);

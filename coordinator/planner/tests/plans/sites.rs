@@ -39,7 +39,14 @@ pub(crate) fn descriptions() -> BTreeMap<SiteName, Arc<Description>> {
     let sites: BTreeMap<String, BTreeMap<String, TableEntry>> =
         toml::from_str(include_str!("catalog.toml")).unwrap();
     let functions = function::all().iter().map(|function| function.name);
-    let abilities = ["filter", "fetch", "refine"].into_iter().chain(functions);
+    let abilities = [
+        "filter",
+        "fetch",
+        "refine",
+        geofed_shared::protocol::LIBRARY,
+    ]
+    .into_iter()
+    .chain(functions);
     let abilities = abilities.map(String::from).collect_vec();
     let describe = |tables: BTreeMap<_, _>| Description {
         abilities: abilities.clone(),
@@ -91,6 +98,7 @@ fn column(entry: &ColumnEntry) -> Column {
     });
     Column {
         name: entry.name.clone(),
+        declared: None,
         data_type: match shape {
             Some(_) => GEOMETRY,
             None => entry.r#type.parse().unwrap(),

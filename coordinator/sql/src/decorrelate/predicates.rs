@@ -1,4 +1,4 @@
-//! Turns `EXISTS`, `IN`, `ANY` and `ALL` into mark joins and anti joins.
+//! Turns `EXISTS`, `IN`, `ANY` and `ALL` into mark joins, semi joins and anti joins.
 //!
 //! ```text
 //! x NOT IN (SELECT y … WHERE f)   =>  NOT EXISTS (… WHERE f AND (x = y) IS NOT FALSE)
@@ -6,21 +6,19 @@
 //!                                          WHEN NOT EXISTS (… WHERE f AND (x = y) IS NULL) THEN false END
 //! ```
 
-use std::sync::Arc;
-
-use datafusion::common::{Result, Spans};
+use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::expr::SetQuantifier;
-use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{
-    Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, Subquery, binary_expr, lit, when,
-};
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, Operator, binary_expr, lit, when};
+use geofed_shared::Result;
 
-use super::flatten::{Names, flatten, is_correlated, named};
-use geofed_logical::expr::{columns_of, filtered};
+use super::attach::{row_count, scalar};
+use super::flatten::{flatten, is_correlated};
+use super::{is_to_be_joined, lift};
+use crate::plan::{self, Names, checked, references};
 
 /// Whether a subquery has a row, or has one that compares true with a value.
 pub(super) struct Predicate {
-    query: Arc<LogicalPlan>,
+    query: LogicalPlan,
     comparison: Option<(Expr, Operator)>,
     negated: bool,
 }
@@ -29,24 +27,25 @@ impl Predicate {
     pub(super) fn of(expr: &Expr) -> Option<Self> {
         let (query, comparison, negated) = match expr {
             Expr::Not(inner) => {
-                let inner = Self::of(inner)?;
-                let negated = !inner.negated;
-                return Some(Self { negated, ..inner });
+                return Self::of(inner).map(|inner| Self {
+                    negated: !inner.negated,
+                    ..inner
+                });
             }
-            Expr::Exists(exists) => (&exists.subquery, None, exists.negated),
-            Expr::InSubquery(within) => {
-                let comparison = ((*within.expr).clone(), Operator::Eq);
-                (&within.subquery, Some(comparison), within.negated)
-            }
+            Expr::Exists(exists) => (deciding(&exists.subquery.subquery), None, exists.negated),
             Expr::SetComparison(set) => {
                 let all = set.quantifier == SetQuantifier::All;
                 let operator = if all { set.op.negate()? } else { set.op };
-                (&set.subquery, Some(((*set.expr).clone(), operator)), all)
+                (
+                    &*set.subquery.subquery,
+                    Some(((*set.expr).clone(), operator)),
+                    all,
+                )
             }
             _ => return None,
         };
         Some(Self {
-            query: Arc::clone(&query.subquery),
+            query: query.clone(),
             comparison,
             negated,
         })
@@ -58,102 +57,121 @@ impl Predicate {
         is_correlated(&self.query) || self.comparison.is_some() && !self.negated
     }
 
-    /// The rows of `outer` for which it is true. `None` if the correlation cannot be pulled up.
+    /// The rows of `outer` for which it is true, perhaps with further columns.
     pub(super) fn filter(
-        &self,
-        outer: &LogicalPlan,
+        mut self,
+        mut outer: LogicalPlan,
         names: &mut Names,
-    ) -> Result<Option<LogicalPlan>> {
-        match self.negated {
-            true => self.join(outer, JoinType::LeftAnti, Expr::is_not_false, names),
-            false => self.join(outer, JoinType::LeftSemi, |test| test, names),
+    ) -> Result<LogicalPlan> {
+        if let Some((operand, _)) = self
+            .comparison
+            .as_mut()
+            .filter(|(operand, _)| is_to_be_joined(operand))
+        {
+            *operand = lift(std::mem::take(operand), &mut outer, names)?;
         }
+        let matching = self.matching(if self.negated {
+            Expr::is_not_false
+        } else {
+            |test| test
+        })?;
+        if let Some(flat) = flatten(&matching, names)? {
+            return plan::join(
+                outer,
+                flat.base,
+                if self.negated {
+                    JoinType::LeftAnti
+                } else {
+                    JoinType::LeftSemi
+                },
+                flat.conditions,
+            );
+        }
+        let (plan, found) = exists(outer, &matching, names)?;
+        plan::filter(plan, [if self.negated { !found } else { found }])
     }
 
     /// `outer` with further columns, and the predicate's value over them.
     pub(super) fn value(
         &self,
-        outer: &LogicalPlan,
+        outer: LogicalPlan,
         names: &mut Names,
-    ) -> Result<Option<(LogicalPlan, Expr)>> {
-        let stands_alone = !is_correlated(&self.query);
-        let (plan, value) = match &self.comparison {
-            None if stands_alone => (outer.clone(), has_row((*self.query).clone())?),
-            None => match self.mark(outer, |test| test, names)? {
-                Some(marked) => marked,
-                None => return Ok(None),
-            },
-            Some((operand, _)) => {
-                let Some((plan, found)) = self.mark(outer, |test| test, names)? else {
-                    return Ok(None);
-                };
-                // A join on "the comparison is NULL" alone would try all pairs.
-                let (plan, unknown) = if stands_alone {
-                    let is_null = columns_of(self.query.schema()).remove(0).is_null();
-                    let has_null = has_row(filtered((*self.query).clone(), vec![is_null])?)?;
-                    let has_any = has_row((*self.query).clone())?;
-                    (plan, has_null.or(has_any.and(operand.clone().is_null())))
-                } else {
-                    match self.mark(&plan, Expr::is_null, names)? {
-                        Some(marked) => marked,
-                        None => return Ok(None),
-                    }
-                };
+    ) -> Result<(LogicalPlan, Expr)> {
+        let (mut plan, mut value) = exists(outer, &self.matching(|test| test)?, names)?;
+        if let Some((operand, _)) = &self.comparison {
+            let unknown;
+            // A join on "the comparison is NULL" alone would try all pairs.
+            (plan, unknown) = if is_correlated(&self.query) {
+                exists(plan, &self.matching(Expr::is_null)?, names)?
+            } else {
+                let has_null = has_row(plan::filter(
+                    self.query.clone(),
+                    references(&self.query).into_iter().map(Expr::is_null),
+                )?)?;
                 (
                     plan,
-                    when(found, lit(true)).when(!unknown, lit(false)).end()?,
+                    has_null.or(has_row(self.query.clone())?.and(operand.clone().is_null())),
                 )
-            }
-        };
-        Ok(Some((plan, if self.negated { !value } else { value })))
+            };
+            value = checked(when(value, lit(true)).when(!unknown, lit(false)).end())?;
+        }
+        Ok((plan, if self.negated { !value } else { value }))
     }
 
-    /// `outer` with a column that says whether some row of the subquery matches.
-    fn mark(
-        &self,
-        outer: &LogicalPlan,
-        matches: fn(Expr) -> Expr,
-        names: &mut Names,
-    ) -> Result<Option<(LogicalPlan, Expr)>> {
-        let Some(joined) = self.join(outer, JoinType::LeftMark, matches, names)? else {
-            return Ok(None);
-        };
-        let (name, mut columns) = (names.fresh("mark"), columns_of(joined.schema()));
-        let mark = columns.pop().map(|mark| mark.alias(&name));
-        let plan = LogicalPlanBuilder::from(joined).project(columns.into_iter().chain(mark))?;
-        Ok(Some((plan.build()?, named(&name))))
+    /// The subquery's rows that count. `counts` turns the comparison into the condition for that.
+    fn matching(&self, counts: fn(Expr) -> Expr) -> Result<LogicalPlan> {
+        let test = self
+            .comparison
+            .clone()
+            .into_iter()
+            .zip(references(&self.query));
+        plan::filter(
+            self.query.clone(),
+            test.map(|((operand, operator), value)| counts(binary_expr(operand, operator, value))),
+        )
     }
+}
 
-    /// `matches` turns the comparison into the condition under which a row of the subquery counts.
-    fn join(
-        &self,
-        outer: &LogicalPlan,
-        kind: JoinType,
-        matches: fn(Expr) -> Expr,
-        names: &mut Names,
-    ) -> Result<Option<LogicalPlan>> {
-        let Some(flat) = flatten(&self.query, outer.schema(), names)? else {
-            return Ok(None);
-        };
-        let test = self.comparison.clone().zip(flat.columns.first());
-        let test = test.map(|((operand, operator), value)| {
-            matches(binary_expr(operand, operator, value.clone()))
-        });
-        let on = conjunction(flat.conditions.into_iter().chain(test)).unwrap_or_else(|| lit(true));
-        let joined = LogicalPlanBuilder::from(outer.clone()).join_on(flat.base, kind, [on])?;
-        joined.build().map(Some)
+/// The part of a query that decides whether it has a row.
+fn deciding(query: &LogicalPlan) -> &LogicalPlan {
+    match query {
+        LogicalPlan::Projection(projection) => deciding(&projection.input),
+        LogicalPlan::Sort(sort) => deciding(&sort.input),
+        LogicalPlan::Limit(limit)
+            if limit.skip.is_none()
+                && row_count(limit.fetch.as_deref(), 1).is_some_and(|rows| rows > 0) =>
+        {
+            deciding(&limit.input)
+        }
+        other => other,
     }
+}
+
+/// `outer` with further columns, and whether the subquery has a row for each.
+pub(super) fn exists(
+    outer: LogicalPlan,
+    query: &LogicalPlan,
+    names: &mut Names,
+) -> Result<(LogicalPlan, Expr)> {
+    if !is_correlated(query) {
+        return Ok((outer, has_row(query.clone())?));
+    } else if let Some(flat) = flatten(query, names)? {
+        let joined = plan::join(outer, flat.base, JoinType::LeftMark, flat.conditions)?;
+        let mut columns = references(&joined);
+        let (definition, mark) = names.define("mark", columns.pop().unwrap_or_default())?;
+        columns.push(definition);
+        return Ok((plan::project(joined, columns)?, mark));
+    }
+    let rows = plan::aggregate(
+        query.clone(),
+        Vec::new(),
+        vec![names.define("rows", count(lit(1_i64)))?.0],
+    )?;
+    scalar(outer, &rows, names).map(|(plan, rows)| (plan, rows.gt(lit(0_i64))))
 }
 
 /// `(SELECT true FROM query LIMIT 1) IS NOT NULL`, which runs ahead of the query that holds it.
 fn has_row(query: LogicalPlan) -> Result<Expr> {
-    let first = LogicalPlanBuilder::from(query)
-        .project([lit(true)])?
-        .limit(0, Some(1))?;
-    let first = Expr::ScalarSubquery(Subquery {
-        subquery: Arc::new(first.build()?),
-        outer_ref_columns: Vec::new(),
-        spans: Spans::new(),
-    });
-    Ok(first.is_not_null())
+    let first = plan::limit(plan::project(query, [lit(true)])?, None, Some(lit(1_i64)));
+    Ok(Expr::ScalarSubquery(plan::subquery(first)).is_not_null())
 }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use arrow::array::{Array, AsArray, BinaryArray, RecordBatch};
 use arrow::buffer::NullBuffer;
-use arrow::datatypes::Field;
+use arrow::datatypes::{Date32Type, Field, TimestampMicrosecondType};
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use geofed_shared::geometry::ewkb;
 use geofed_shared::protocol::v1::DatumKind;
@@ -62,6 +62,9 @@ impl<'a> Cells<'a> {
         if self.is_shape() {
             return ewkb::to_wkt(self.wkb(row)?).map(Some);
         }
+        if let Some(infinity) = self.infinity(row) {
+            return Ok(Some(infinity.to_owned()));
+        }
         let mut text = String::from(if self.kind == DatumKind::Binary {
             r"\x"
         } else {
@@ -71,6 +74,20 @@ impl<'a> Cells<'a> {
             .value(row)
             .write(&mut text as &mut dyn Write)?;
         Ok(Some(text))
+    }
+
+    /// The greatest and the least date or timestamp stand for PostgreSQL's infinities.
+    fn infinity(&self, row: usize) -> Option<&'static str> {
+        let (is_greatest, is_least) = match self.array.as_primitive_opt::<Date32Type>() {
+            Some(dates) => (dates.value(row) == i32::MAX, dates.value(row) == i32::MIN),
+            None => self
+                .array
+                .as_primitive_opt::<TimestampMicrosecondType>()
+                .map(|times| (times.value(row) == i64::MAX, times.value(row) == i64::MIN))?,
+        };
+        is_greatest
+            .then_some("infinity")
+            .or(is_least.then_some("-infinity"))
     }
 }
 

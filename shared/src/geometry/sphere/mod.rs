@@ -39,6 +39,15 @@ pub(crate) enum Surface {
 }
 
 impl Surface {
+    /// What a `use_spheroid` argument asks for.
+    pub(crate) fn of(use_spheroid: bool) -> Self {
+        if use_spheroid {
+            Self::Spheroid
+        } else {
+            Self::Sphere
+        }
+    }
+
     pub(crate) fn metres(self, a: Coord, b: Coord) -> f64 {
         match self {
             Self::Sphere => RADIUS * Vector::from_degrees(a).angle(Vector::from_degrees(b)),

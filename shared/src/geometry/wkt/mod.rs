@@ -92,7 +92,7 @@ impl Writer {
 
 /// Appends the shortest digits that read back as `value`, rounded half to even at `decimals`.
 /// Magnitudes outside 1e-8 to 1e15 take an exponent.
-pub(super) fn write_number(value: f64, decimals: usize, out: &mut String) {
+pub(crate) fn write_number(value: f64, decimals: usize, out: &mut String) {
     let start = out.len();
     let plain = value == 0.0 || !value.is_finite() || (value.abs() > 1e-8 && value.abs() < 1e15);
     let exponent = if plain {

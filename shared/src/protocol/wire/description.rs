@@ -9,6 +9,7 @@ use crate::protocol::{
     Cell, Column, ColumnStatistics, Description, ShapeColumn, Statistics, Table, TableName, Travel,
     Value, v1,
 };
+use crate::types::Type;
 use crate::{Error, Result};
 
 fn each<T, U>(items: Vec<T>, convert: impl Fn(T) -> Result<U>) -> Result<Vec<U>> {
@@ -142,11 +143,23 @@ fn encode_column(column: Column) -> Result<v1::SiteColumn> {
         }),
         indexed: column.indexed,
         stays_at_coordinator: column.stays_at_coordinator,
+        sql_type: column.declared.as_ref().map(ToString::to_string),
+        labels: match column.declared.map(|declared| declared.of) {
+            Some(Type::Enum(labels)) => labels.to_vec(),
+            _ => Vec::new(),
+        },
     })
 }
 
 fn decode_column(column: v1::SiteColumn) -> Result<Column> {
+    // A later release may name types that this one does not know.
+    let named = column.sql_type.and_then(|name| name.parse().ok());
     Ok(Column {
+        declared: if column.labels.is_empty() {
+            named
+        } else {
+            Some(Type::Enum(column.labels.into()).into())
+        },
         name: column.name,
         data_type: decode_type(column.r#type)?,
         nullable: column.nullable,

@@ -1,5 +1,6 @@
 //! Expressions and predicates on the wire.
 
+use super::call::{decode_call, encode_call};
 use super::value::{decode_value, encode_value};
 use super::{Decoder, Encoder, malformed, required, unknown};
 use crate::protocol::v1::expression::{self, Kind, Operator};
@@ -69,6 +70,10 @@ impl Encoder {
             Expr::Or(_) => operator(Operator::Or),
             Expr::Not(_) => operator(Operator::Not),
             Expr::Function(name, _) => Kind::Function(name.clone()),
+            Expr::Call(call, _) => Kind::Call(encode_call(call)?),
+            Expr::Case(_) => operator(Operator::Case),
+            Expr::Coalesce(_) => operator(Operator::Coalesce),
+            Expr::Exact(_) => operator(Operator::Exact),
             Expr::Relate(predicate, ..) => Kind::Relate(encode_predicate(predicate, depth)?),
             Expr::Bbox(_) => operator(Operator::Box),
             Expr::Size(_) => operator(Operator::Size),
@@ -122,6 +127,10 @@ impl Decoder {
                 ignore_case,
             }),
             Kind::Function(name) => Ok(Expr::Function(name, operands)),
+            Kind::Call(call) if call.arguments.len() != operands.len() => {
+                Err(malformed("the number of a call's arguments"))
+            }
+            Kind::Call(call) => Ok(Expr::Call(decode_call(call)?.into(), operands)),
             Kind::Relate(predicate) => {
                 let [a, b] = exactly(operands)?;
                 Ok(Expr::Relate(decode_predicate(predicate, depth)?, a, b))
@@ -148,6 +157,12 @@ fn apply(operator: Operator, operands: Vec<Expr>) -> Result<Expr> {
         Operator::Box => unary(Expr::Bbox, operands),
         Operator::Size => unary(Expr::Size, operands),
         Operator::InnerBox => unary(Expr::InnerBox, operands),
+        Operator::Exact => unary(Expr::Exact, operands),
+        Operator::Coalesce if !operands.is_empty() => Ok(Expr::Coalesce(operands)),
+        Operator::Case if operands.len() % 2 == 1 => Ok(Expr::Case(operands)),
+        Operator::Coalesce | Operator::Case => {
+            Err(malformed("the number of an operator's operands"))
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Converts between the plain types and the generated messages. Decoding trusts nothing: what it
 //! does not know is refused, and what it allocates is counted against a limit first.
 
+mod call;
 mod column;
 mod description;
 mod expr;
@@ -11,7 +12,7 @@ mod value;
 use std::time::Duration;
 
 use super::{Opening, Summary, VERSION, v1};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, SqlState};
 
 /// Above this speed, sending bytes takes less time than packing and compressing them would save.
 const FAST_LINK_BYTES_PER_SECOND: f64 = 150e6;
@@ -139,13 +140,21 @@ impl From<Error> for v1::Failure {
         Self {
             code: error.kind.code().into(),
             message: error.message,
+            sql_state: error
+                .state
+                .map(|state| state.to_string())
+                .unwrap_or_default(),
         }
     }
 }
 
 impl From<v1::Failure> for Error {
     fn from(failure: v1::Failure) -> Self {
-        Self::new(ErrorKind::from_code(failure.code.into()), failure.message)
+        let state = SqlState::from_code(&failure.sql_state);
+        Self {
+            state,
+            ..Self::new(ErrorKind::from_code(failure.code.into()), failure.message)
+        }
     }
 }
 

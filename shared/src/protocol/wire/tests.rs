@@ -242,6 +242,7 @@ fn a_description_survives_and_an_unknown_type_hides_only_its_table() {
         shape: Some(shape),
         indexed: true,
         stays_at_coordinator: true,
+        declared: "geometry(PointZ, 4326)".parse().ok(),
     };
     let centers = Bbox::new(0.0, 1.0, 2.0, 3.0);
     let statistics = ColumnStatistics {

@@ -73,7 +73,7 @@ pub(super) fn decode_type(encoded: Option<v1::ValueType>) -> Result<DataType> {
     })
 }
 
-fn digits(precision: u32, scale: i32) -> Result<(u8, i8)> {
+pub(super) fn digits(precision: u32, scale: i32) -> Result<(u8, i8)> {
     let valid = |&(precision, scale): &(u8, i8)| {
         scale.unsigned_abs() <= DECIMAL128_MAX_PRECISION
             && validate_decimal_precision_and_scale::<Decimal128Type>(precision, scale).is_ok()

@@ -8,9 +8,12 @@ use std::path::{Path, PathBuf};
 use arrow::array::{ArrayRef, AsArray, StringArray};
 use roxmltree::{Document, Node};
 
+use crate::Result;
+use crate::function::Call;
 use crate::geometry::{Shape, Space};
 use crate::relation::{Distance, MatrixSet, Predicate, ogc};
-use crate::{ErrorKind, Result, function};
+use crate::types::Type;
+use crate::types::time::Zone;
 
 /// Each line is a file, the number of a case in it, and why that case does not pass.
 const EXCEPTIONS: &str = include_str!("jts_exceptions.txt");
@@ -26,7 +29,7 @@ fn operand(case: Node, name: &str) -> Result<Shape> {
     // To JTS a ring is a type of its own.
     let text = StringArray::from(vec![text.trim().replace("LINEARRING", "LINESTRING")]);
     let text: ArrayRef = std::sync::Arc::new(text);
-    let shapes = function::find("geometry").unwrap().call(&[text], 1)?;
+    let shapes = Call::cast(&Type::Text, &Type::Geometry, Zone::utc())?.evaluate(&[text], 1)?;
     Shape::read(shapes.as_binary::<i64>().value(0), Space::Plane)
 }
 
@@ -73,17 +76,12 @@ fn the_cases_of_jts_pass() {
             .filter(|node| node.has_tag_name("case"));
         for (number, case) in (1..).zip(cases) {
             for op in case.descendants().filter(|node| node.has_tag_name("op")) {
-                let always_answered = ["intersects", "disjoint", "distance", "isWithinDistance"];
-                let may_refuse = !always_answered.contains(&op.attribute("name").unwrap());
                 let outcome = match passes(case, op) {
                     Ok(true) => {
                         passed += 1;
                         continue;
                     }
                     Ok(false) => "differs".to_owned(),
-                    Err(error) if error.kind == ErrorKind::Unsupported && may_refuse => {
-                        "is refused".to_owned()
-                    }
                     Err(error) => error.to_string(),
                 };
                 exceptions.insert(format!("{name} {number} {outcome}"));

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures::TryFutureExt;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use geofed_shared::Result;
+use geofed_shared::function::Bounds;
 use geofed_shared::geometry::{Bbox, BoxRelation, Space, Srid};
 use geofed_shared::join::BoxTree;
 use geofed_shared::protocol::Expr;
@@ -178,7 +179,7 @@ impl Search {
         // The probes are in the column's own coordinates, unless it is transformed.
         let mut is_moved = false;
         self.join.target.walk(&mut |expr| {
-            is_moved |= matches!(expr, Expr::Function(name, _) if name == "st_transform")
+            is_moved |= matches!(expr, Expr::Call(call, _) if matches!(call.function.properties.bounds, Bounds::Transformed))
         });
         if !is_moved && table.finds_near(column) {
             let points = probes

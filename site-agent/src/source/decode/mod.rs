@@ -87,6 +87,10 @@ impl Decoder {
     ) -> Result<Output> {
         let name = match wanted {
             Wanted::Oid => return Ok(Output::Oid),
+            Wanted::Exact(name) => {
+                let field = fields.position(&table.relation.column(name)?.exact);
+                return Ok(Output::Value(self.value(name, field, &DataType::Utf8)?));
+            }
             Wanted::Column(name) if table.shape(name).is_err() => {
                 let column = table.relation.column(name)?;
                 return Ok(Output::Value(self.value(

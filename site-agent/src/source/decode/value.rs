@@ -1,6 +1,5 @@
 //! Builds an attribute column from cells, converting those that plainly hold a value of its type.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use arrow::array::{
@@ -13,10 +12,7 @@ use arrow::datatypes::{DataType, Date32Type, Decimal128Type};
 use chrono::Utc;
 use geofed_shared::{Error, Result};
 
-use crate::source::database::{Cell, MICROS_A_DAY};
-
-/// The years that can be printed, about 260,000 either way. PostgreSQL's `infinity` lies outside.
-const DAYS: RangeInclusive<i64> = -95_000_000..=95_000_000;
+use crate::source::database::Cell;
 
 pub(super) enum ValueBuilder {
     Boolean(BooleanBuilder),
@@ -159,7 +155,7 @@ pub(super) fn float(cell: Cell) -> Option<f64> {
 
 fn date(cell: Cell) -> Option<i32> {
     match cell {
-        Cell::Date(days) => DAYS.contains(&days).then_some(days as i32),
+        Cell::Date(days) => days.try_into().ok(),
         Cell::Text(_) => Date32Type::parse(cell.text()?.trim()),
         _ => None,
     }
@@ -169,7 +165,7 @@ fn date(cell: Cell) -> Option<i32> {
 fn timestamp(cell: Cell) -> Option<i64> {
     const UP_TO_MINUTES: usize = "2000-01-01T00:00".len();
     match cell {
-        Cell::Timestamp(micros) => DAYS.contains(&(micros / MICROS_A_DAY)).then_some(micros),
+        Cell::Timestamp(micros) => Some(micros),
         Cell::Text(_) => {
             let text = cell.text()?;
             let parsed = match text.trim().split_at_checked(UP_TO_MINUTES) {

@@ -4,6 +4,7 @@
 use geofed_shared::Result;
 use geofed_shared::geometry::{GEOMETRY, Srid};
 use geofed_shared::protocol::{TableName, Value};
+use geofed_shared::types::Type;
 use itertools::Itertools;
 
 use super::column::ColumnType;
@@ -183,6 +184,14 @@ impl Table {
         let nullable = nullable == "YES" || data_type.is_temporal();
         StoredColumn {
             name: name.clone(),
+            // MySQL takes the blanks off a `char` itself, so it has no length to pad to.
+            sql_type: match type_name.as_str() {
+                "char" => Some(Type::Bpchar.into()),
+                "json" | "uuid" => type_name.parse().ok(),
+                "decimal" if data_type.is_floating() => Some(Type::Numeric.into()),
+                _ => None,
+            },
+            exact: MySqlDialect.as_text(&sql),
             sql,
             declared: declared.clone(),
             read,

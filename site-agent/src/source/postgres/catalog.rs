@@ -6,6 +6,7 @@ use std::sync::Arc;
 use geofed_shared::Result;
 use geofed_shared::geometry::Space;
 use geofed_shared::protocol::{TableName, Value};
+use geofed_shared::types::{Declared, Type};
 use itertools::Itertools;
 
 use super::column::BaseType;
@@ -62,7 +63,9 @@ fn columns_query() -> String {
            coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = attcollation), true), \
            (SELECT string_agg(CASE WHEN amname = 'btree' THEN amname ELSE opcname END, ' ') FROM pg_index \
               JOIN pg_opclass o ON o.oid = indclass[0] JOIN pg_am m ON m.oid = opcmethod \
-            WHERE indrelid = relation AND indkey[0] = number AND indisvalid AND indpred IS NULL) \
+            WHERE indrelid = relation AND indkey[0] = number AND indisvalid AND indpred IS NULL), \
+           format_type(type, modifier), \
+           (SELECT json_agg(enumlabel ORDER BY enumsortorder)::text FROM pg_enum WHERE enumtypid = type) \
          FROM typed JOIN pg_attribute ON attrelid = relation AND attnum = number \
            JOIN pg_type y ON y.oid = type AND typtype <> 'd' JOIN pg_namespace n ON n.oid = typnamespace \
          ORDER BY 1, 2"
@@ -105,7 +108,7 @@ pub(super) fn relations(connection: &mut dyn Connection) -> Result<Relations> {
     Ok(relations)
 }
 
-type ColumnRow = [String; 10];
+type ColumnRow = [String; 12];
 
 struct Server {
     default_schema: String,
@@ -202,6 +205,8 @@ impl Server {
             modifier,
             deterministic,
             indexes,
+            base_type,
+            labels,
         ] = row;
         let (sql, modifier) = (
             format!("t.{}", PostgresDialect.quote(name)),
@@ -248,8 +253,22 @@ impl Server {
                 .reading(&sql)
             }
         };
+        let named = base_type
+            .trim_start_matches(&format!("{type_schema}."))
+            .parse::<Declared>()
+            .ok();
+        let labels = serde_json::from_str::<Vec<String>>(labels).ok();
+        let sql_type = match labels {
+            Some(labels) => Some(Type::Enum(labels.into()).into()),
+            None => named.filter(|_| type_schema == "pg_catalog" || space.is_some()),
+        };
+        let says_more = |declared: &Declared| {
+            !data_type.is_decimal() && *declared != Type::of(&data_type).into()
+        };
         StoredColumn {
             name: name.clone(),
+            sql_type: sql_type.filter(says_more),
+            exact: format!("{sql}::text"),
             sql,
             declared: declared.clone(),
             read,

@@ -26,7 +26,8 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
 /// Compiling and starting workers each take longer than most reads. Lanes are the parallelism here.
 /// A bitmap of rows that outgrows its memory makes the server test each row against every box.
 const SETTINGS: &str = "SET LOCAL jit = off; SET LOCAL max_parallel_workers_per_gather = 0; \
-                        SET LOCAL work_mem = '64MB'; SET LOCAL extra_float_digits = 3";
+                        SET LOCAL work_mem = '64MB'; SET LOCAL extra_float_digits = 3; \
+                        SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = postgres";
 
 /// Each statement runs under this savepoint, so that its failure spares the transaction. Releasing
 /// it hands the statement's locks to the transaction.

@@ -37,10 +37,18 @@ impl<'a> FromSql<'a> for Cell<'a> {
             Type::OID => Self::Int(u32::from_be_bytes(raw.try_into()?).into()),
             Type::FLOAT4 => Self::Float(f32::from_be_bytes(raw.try_into()?).into()),
             Type::FLOAT8 => Self::Float(f64::from_be_bytes(raw.try_into()?)),
-            Type::DATE => Self::Date(i64::from(i32::from_be_bytes(raw.try_into()?)) + EPOCH_DAYS),
-            Type::TIMESTAMP | Type::TIMESTAMPTZ => {
-                Self::Timestamp(i64::from_be_bytes(raw.try_into()?).saturating_add(EPOCH_MICROS))
-            }
+            // The least and the greatest number are infinity, whatever year one counts from.
+            Type::DATE => Self::Date(match i32::from_be_bytes(raw.try_into()?) {
+                days @ (i32::MIN | i32::MAX) => days.into(),
+                days => i64::from(days) + EPOCH_DAYS,
+            }),
+            Type::TIMESTAMP | Type::TIMESTAMPTZ => match i64::from_be_bytes(raw.try_into()?) {
+                micros @ (i64::MIN | i64::MAX) => Self::Timestamp(micros),
+                // The last thirty years of PostgreSQL's range do not fit, and are reported as such.
+                micros => micros
+                    .checked_add(EPOCH_MICROS)
+                    .map_or(Self::Bytes(raw), Self::Timestamp),
+            },
             _ => Self::Text(raw),
         })
     }

@@ -6,8 +6,9 @@
 use std::ops::RangeInclusive;
 
 use arrow::array::Array;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use geofed_shared::protocol::{Comparison, Expr, Value};
+use geofed_shared::types::numeric::Numeric;
 
 use super::{Fit, Form, Select};
 use crate::source::Definition;
@@ -47,6 +48,9 @@ struct Writer<'a, 'b> {
 
 impl<'a> Writer<'a, '_> {
     fn condition(&mut self, expr: &Expr, negated: bool) -> Option<Test> {
+        if let Some((column, comparison, number)) = expr.exact_comparison() {
+            return self.compare_exactly(column, comparison, &number, negated);
+        }
         match expr {
             Expr::Not(inner) => self.condition(inner, !negated),
             Expr::And(terms) => self.list(terms, negated, !negated),
@@ -111,14 +115,7 @@ impl<'a> Writer<'a, '_> {
     ) -> Option<Test> {
         let column = self.column(column)?;
         let value = [conform(value.clone(), &column.data_type)?];
-        let operator = match (comparison, negated) {
-            (Comparison::Eq, false) | (Comparison::NotEq, true) => "=",
-            (Comparison::NotEq, false) | (Comparison::Eq, true) => "<>",
-            (Comparison::Lt, false) | (Comparison::GtEq, true) => "<",
-            (Comparison::LtEq, false) | (Comparison::Gt, true) => "<=",
-            (Comparison::Gt, false) | (Comparison::LtEq, true) => ">",
-            (Comparison::GtEq, false) | (Comparison::Lt, true) => ">=",
-        };
+        let operator = operator(comparison, negated);
         let equal = usable(&column.operand.equal, &value, false).filter(|_| operator == "=");
         let form = equal.or(usable(&column.operand.order, &value, false))?;
         let [value] = value.map(|value| self.select.bind_value(value));
@@ -128,6 +125,26 @@ impl<'a> Writer<'a, '_> {
             format!("{} {operator} {value}", form.sql),
             false,
         )
+    }
+
+    fn compare_exactly(
+        &mut self,
+        column: &Expr,
+        comparison: Comparison,
+        number: &Numeric,
+        negated: bool,
+    ) -> Option<Test> {
+        let (column, scale) = (self.column(column)?, i8::try_from(number.scale()?).ok()?);
+        let value = Value::Decimal {
+            value: number.to_scaled(DECIMAL128_MAX_PRECISION, scale).ok()?,
+            scale,
+        };
+        let value = self.select.bind_value(conform(
+            value,
+            &DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
+        )?);
+        let sql = format!("{} {} {value}", column.sql, operator(comparison, negated));
+        self.test(column, &Form::exact(&column.sql), sql, false)
     }
 
     fn among(&mut self, column: &Expr, array: &dyn Array, negated: bool) -> Option<Test> {
@@ -187,6 +204,17 @@ impl<'a> Writer<'a, '_> {
                 exact: form.fit == Fit::Exact,
             },
         })
+    }
+}
+
+fn operator(comparison: Comparison, negated: bool) -> &'static str {
+    match (comparison, negated) {
+        (Comparison::Eq, false) | (Comparison::NotEq, true) => "=",
+        (Comparison::NotEq, false) | (Comparison::Eq, true) => "<>",
+        (Comparison::Lt, false) | (Comparison::GtEq, true) => "<",
+        (Comparison::LtEq, false) | (Comparison::Gt, true) => "<=",
+        (Comparison::Gt, false) | (Comparison::LtEq, true) => ">",
+        (Comparison::GtEq, false) | (Comparison::Lt, true) => ">=",
     }
 }
 

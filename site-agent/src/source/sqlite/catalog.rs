@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use geofed_shared::geometry::GEOMETRY;
 use geofed_shared::protocol::{TableName, Value};
+use geofed_shared::types::Type;
 use geofed_shared::{Error, ErrorKind, Result};
 use itertools::Itertools;
 
@@ -65,6 +66,7 @@ pub(super) fn relations(connection: &mut dyn Connection, only: Option<&str>) -> 
             Err(Error {
                 kind: ErrorKind::BadData,
                 message,
+                ..
             }) => relations.unreadable.push((TableName::bare(name), message)),
             Err(error) => return Err(error),
         }
@@ -173,6 +175,10 @@ impl File {
             columns.push(StoredColumn {
                 name: column.clone(),
                 read: sql.clone(),
+                exact: sql.clone(),
+                sql_type: type_name
+                    .eq_ignore_ascii_case("json")
+                    .then(|| Type::Json.into()),
                 sql,
                 declared: type_name.clone(),
                 data_type,
