@@ -149,7 +149,7 @@ def main() -> None:
     database = sqlite3.connect(f"file:{DATABASE}?mode=ro", uri=True)
     release = dict(database.execute("SELECT key, value FROM metadata"))
     credit = (
-        f"# Written by scripts/crs_tables.py from the database of PROJ {release['PROJ.VERSION']}, which holds the EPSG\n"
+        f"# Written by scripts/crs_tables.py from the database of PROJ {release['PROJ.VERSION']}. It holds the EPSG\n"
         f"# Geodetic Parameter Dataset {release['EPSG.VERSION']} (© IOGP) and Esri's definitions (Apache 2.0).\n"
     )
     ours = "auth_name IN ('EPSG', 'ESRI')"
@@ -168,8 +168,8 @@ def main() -> None:
 
     systems = {}
     for authority, code, kind, is_deprecated in database.execute(
-        f"SELECT auth_name, code, type, deprecated FROM crs_view WHERE {ours} AND type NOT IN ('vertical', 'geocentric') "
-        "ORDER BY auth_name DESC"
+        f"SELECT auth_name, code, type, deprecated FROM crs_view WHERE {ours} "
+        "AND type NOT IN ('vertical', 'geocentric') ORDER BY auth_name DESC"
     ):
         whole = crs(authority, code)
         flat = handle("crs_get_sub_crs", whole, 0) if kind == "compound" else whole

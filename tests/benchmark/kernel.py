@@ -133,7 +133,8 @@ def encoding(table: str, folder: Path) -> list[str]:
     runs = [geofed("codec", folder) for _ in range(3)]
     median = {key: statistics.median(run[key] for run in runs) for key in runs[0]}
     sizes = [f"{median[key] / 1e6:.2f}" for key in ("wkb", "zstd", "codec")]
-    speeds = [f"{median['wkb'] / median[key] / 1e6:.0f}" for key in ("zstd_seconds", "packing", "unpacking")]
+    timings = ("zstd_seconds", "packing", "unpacking", "walking", "by_crate")
+    speeds = [f"{median['wkb'] / median[key] / 1e6:.0f}" for key in timings]
     return [table, *sizes, *speeds]
 
 
@@ -149,5 +150,6 @@ def run(args: argparse.Namespace) -> int:
             print_table(heading, [row for row, _ in results])
         if "codec" in chosen:
             heading = ["table", "WKB MB", "zstd MB", "geofed MB", "zstd MB/s", "packing MB/s", "unpacking MB/s"]
+            heading += ["to WKB MB/s", "the wkb crate MB/s"]
             print_table(heading, [encoding(table, Path(folder)) for table in ENCODED])
     return int(not all(agree for _, agree in results))

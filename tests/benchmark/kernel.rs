@@ -15,7 +15,7 @@ use arrow::array::{Array, ArrayRef, AsArray, Float64Array, LargeBinaryArray};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::{Field, Float64Type};
 use geofed_shared::function::Call;
-use geofed_shared::geometry::{GEOMETRY, Shape, Space, codec};
+use geofed_shared::geometry::{GEOMETRY, Shape, Space, codec, ewkb};
 use geofed_shared::relation::{Distance, Predicate, ogc};
 use geofed_shared::types::{Type, time::Zone};
 
@@ -134,7 +134,8 @@ fn build(name: &str, sides: [LargeBinaryArray; 2], pairs: &[[usize; 2]]) -> Resu
     ))
 }
 
-/// The bytes of a column, and the seconds to pack and unpack it, with and without the codec.
+/// The bytes of a column, and the seconds to pack and unpack it, with and without the codec. Also the
+/// seconds to write it as standard WKB, by geofed and by the `wkb` crate.
 fn encode(column: &LargeBinaryArray) -> Result<()> {
     let wkb = column.value_data();
     let (plain, plain_seconds) = timed(|| Ok(zstd::bulk::compress(wkb, ZSTD_LEVEL)?))?;
@@ -150,8 +151,21 @@ fn encode(column: &LargeBinaryArray) -> Result<()> {
     if unpacked.as_binary::<i64>() != column {
         return Err("the column did not survive the codec".into());
     }
+    let ((), walking) = timed(|| {
+        let mut out = Vec::with_capacity(wkb.len());
+        Ok(column
+            .iter()
+            .flatten()
+            .try_for_each(|shape| ewkb::write_iso_wkb(shape, &mut out))?)
+    })?;
+    let ((), by_crate) = timed(|| {
+        let (mut out, options) = (Vec::with_capacity(wkb.len()), Default::default());
+        let copy =
+            |shape| wkb::writer::write_geometry(&mut out, &wkb::reader::read_wkb(shape)?, &options);
+        Ok(column.iter().flatten().try_for_each(copy)?)
+    })?;
     println!(
-        r#"{{"wkb": {}, "zstd": {}, "zstd_seconds": {plain_seconds}, "codec": {}, "packing": {packing}, "unpacking": {unpacking}}}"#,
+        r#"{{"walking": {walking}, "by_crate": {by_crate}, "wkb": {}, "zstd": {}, "zstd_seconds": {plain_seconds}, "codec": {}, "packing": {packing}, "unpacking": {unpacking}}}"#,
         wkb.len(),
         plain.len(),
         packed.len(),

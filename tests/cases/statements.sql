@@ -78,6 +78,7 @@ SELECT team FROM two.teams WHERE geom = 'SRID=4326;POINT(5 52)' OR geom && ST_Ma
 SELECT ST_SRID(ST_MakePoint(1, 2)::geometry(Point, 4326)), ST_Extent(geom)::text, ST_XMax(ST_Extent(geom)) FROM two.teams
 SELECT ST_AsText(ST_MakeLine(geom)) FROM (SELECT geom FROM two.teams ORDER BY team DESC) t
 SELECT team, ST_X(c) FROM two.teams, LATERAL ST_Centroid(geom) c
+SELECT ST_Equals('POINT(1 1)'::geometry, g), NOT ST_Equals(g, 'POINT(1 1)'::geometry) AS b, ST_Equals(g, g) AS c FROM ST_GeomFromText('LINESTRING(1 1,1 1)') g
 ! SELECT ST_Point(1, 2)::geometry(Polygon)
 -- Arrays, JSON and uuid.
 SELECT id FROM one.people WHERE 'y' = ANY (tags) OR id = ANY ('{5,6}') AND id <> ALL (ARRAY[6, 7])
@@ -87,6 +88,8 @@ SELECT id, doc -> 'b' ->> 'c' AS c, doc['a'], raw -> 'a' AS a, doc @> '{"a": 1}'
 SELECT json_agg(p ORDER BY id), jsonb_object_agg(id, name), json_build_object('n', count(*)) FROM (SELECT id, name FROM one.people) p
 SELECT id FROM one.people WHERE uid = 'A0EEBC999C0B4EF8BB6D6BB9BD380A11' OR doc = '{"a": 1}'
 SELECT id, key, value FROM one.people, jsonb_each(doc) WHERE id IN (1, 2)
+SELECT '{1}' || ARRAY[2] AS a, ARRAY['x'] || '{y}' AS b, jsonb_array_elements_text('[1, 2]')::int + 1 AS c, current_timestamp(0) = date_trunc('second', current_timestamp(0)) AS d
+SELECT *, e ->> 'a' AS a FROM json_array_elements('[{"a": 1}, {"a": 2}]') e
 -- Sets of rows.
 SELECT x FROM generate_series(0, 7, 3) x
 SELECT * FROM generate_series(1, 2), unnest(ARRAY['a', 'b'], ARRAY[1]) WITH ORDINALITY u(letter, digit)

@@ -81,6 +81,11 @@ async fn faulty_sql_is_pointed_at() {
             Unimplemented,
             &["de_DE", "^"],
         ),
+        (
+            "SELECT * FROM (SELECT 1 FROM (SELECT 1, 2 3 4) a) b",
+            InvalidArgument,
+            &["found: 3", "^"],
+        ),
         ("SELECT\u{a0}1", InvalidArgument, &["no-break", "^"]),
         ("SELECT 'open", InvalidArgument, &["^"]),
         (

@@ -27,9 +27,10 @@ pub(crate) fn syntax_at(cause: &str, sql: &str, place: Location) -> Error {
     )
 }
 
-pub(crate) fn syntax_error(sql: &str, error: &ParserError) -> Error {
+/// The parser's message, and the place that it names at its end.
+pub(crate) fn place_of(error: &ParserError) -> Option<(&str, Location)> {
     let (ParserError::ParserError(message) | ParserError::TokenizerError(message)) = error else {
-        return Error::limit("the query nests too deeply (limits.sql_depth)");
+        return None;
     };
     let placed = message
         .rsplit_once(" at Line: ")
@@ -40,8 +41,14 @@ pub(crate) fn syntax_error(sql: &str, error: &ParserError) -> Error {
                 Location::new(line.parse().ok()?, column.parse().ok()?),
             ))
         });
-    let (cause, place) = placed.unwrap_or((message, Location::empty()));
-    syntax_at(cause, sql, place)
+    Some(placed.unwrap_or((message, Location::empty())))
+}
+
+pub(crate) fn syntax_error(sql: &str, error: &ParserError) -> Error {
+    match place_of(error) {
+        Some((cause, place)) => syntax_at(cause, sql, place),
+        None => Error::limit("the query nests too deeply (limits.sql_depth)"),
+    }
 }
 
 /// Two lines to append to a message: the text around a place, and a caret beneath it.

@@ -51,6 +51,33 @@ impl Syntax<'_> {
         self.parse(sql, tokens, |parser| parser.parse_expr())
     }
 
+    /// The parser takes a faulty subquery in `FROM` for a faulty join. So that is parsed alone.
+    fn cause(&self, error: ParserError, mut tokens: Vec<TokenWithSpan>) -> ParserError {
+        let Some(place) = diagnose::place_of(&error)
+            .filter(|(cause, _)| cause.contains("joined table"))
+            .map(|(_, place)| place)
+        else {
+            return error;
+        };
+        let Some(start) = (0..tokens.len()).rfind(|at| {
+            tokens[*at].token == Token::LParen
+                && tokens[*at].span.start < place
+                && tokens::starts_query(&tokens[*at..])
+        }) else {
+            return error;
+        };
+        let mut parser = Parser::new(&Postgres)
+            .with_recursion_limit(self.depth)
+            .with_tokens_with_locations(tokens.split_off(start + 1));
+        match parser
+            .parse_query()
+            .and_then(|_| parser.expect_token(&Token::RParen))
+        {
+            Err(own) => self.cause(own, parser.into_tokens()),
+            Ok(_) => error,
+        }
+    }
+
     fn parse<T: VisitMut>(
         &self,
         sql: &str,
@@ -68,7 +95,9 @@ impl Syntax<'_> {
             end if end.token == Token::EOF => Ok(tree),
             extra => parser.expected("the end of the statement", extra),
         });
-        let mut tree = parsed.map_err(|error| diagnose::syntax_error(sql, &error))?;
+        let mut tree = parsed.map_err(|error| {
+            diagnose::syntax_error(sql, &self.cause(error, parser.into_tokens()))
+        })?;
         let mut lowering = Lowering {
             relations: self.relations,
             expanded: 0,

@@ -76,7 +76,9 @@ fn ends_operand(before: &[TokenWithSpan]) -> bool {
             !matches!(word.keyword, CASE | FIRST | NEXT | INTERVAL | ZONE)
                 && !CONNECTIVES.contains(&word.keyword)
         }
-        Some(Token::RParen | Token::SingleQuotedString(_) | Token::Placeholder(_)) => true,
+        Some(
+            Token::RParen | Token::RBracket | Token::SingleQuotedString(_) | Token::Placeholder(_),
+        ) => true,
         _ => false,
     }
 }
@@ -90,7 +92,7 @@ fn starts_operand(after: &[TokenWithSpan]) -> bool {
     }
 }
 
-fn starts_query(tokens: &[TokenWithSpan]) -> bool {
+pub(crate) fn starts_query(tokens: &[TokenWithSpan]) -> bool {
     let first = tokens.iter().find(|token| token.token != Token::LParen);
     matches!(first.map(|token| &token.token),
         Some(Token::Word(word)) if matches!(word.keyword, SELECT | VALUES | WITH | TABLE))
@@ -100,9 +102,9 @@ fn is_argument_list(tokens: &[TokenWithSpan]) -> bool {
     let mut depth = 0;
     for token in tokens {
         match token.token {
-            Token::LParen => depth += 1,
+            Token::LParen | Token::LBracket => depth += 1,
             Token::RParen if depth == 1 => break,
-            Token::RParen => depth -= 1,
+            Token::RParen | Token::RBracket => depth -= 1,
             Token::Comma if depth == 1 => return true,
             _ => {}
         }

@@ -118,9 +118,13 @@ pub fn resolve(
         is_in_category(at, formal) && formal.exact().is_some_and(Type::is_preferred)
     });
     if let Some(known) = only_known {
-        keep_best(&|at, formal| {
-            !is_known(at) && formal.exact().is_none_or(|of| converts(known, of))
-        });
+        let takes = |formal: &Formal| match formal {
+            Formal::Exact(of) => converts(known, of),
+            Formal::Array => known.element().is_some(),
+            Formal::Element | Formal::NonArray => known.element().is_none(),
+            Formal::Any | Formal::Record => true,
+        };
+        keep_best(&|at, formal| !is_known(at) && takes(formal));
     }
     candidates
         .into_iter()

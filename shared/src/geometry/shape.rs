@@ -19,6 +19,8 @@ pub struct Shape {
     srid: Srid,
     space: Space,
     pub(crate) content: Content,
+    /// It is written as a line or a polygon, but has no extent.
+    pub(crate) is_collapsed: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -37,6 +39,7 @@ impl Shape {
                 srid,
                 space,
                 content: Content::Point(point),
+                is_collapsed: false,
             }),
             None => Self::read_paths(ewkb, space),
         }
@@ -54,6 +57,12 @@ impl Shape {
             }
             Ok(())
         })?;
+        let is_collapsed = !paths.coords.is_empty()
+            && paths.dimension == Dimension::Point
+            && !matches!(
+                header.kind,
+                Kind::Point | Kind::MultiPoint | Kind::Collection
+            );
         let content = match (&paths.coords[..], paths.dimension) {
             ([], _) => Content::Empty,
             (&[point], Dimension::Point) => Content::Point(point),
@@ -69,6 +78,7 @@ impl Shape {
             srid: header.srid,
             space,
             content,
+            is_collapsed,
         })
     }
 

@@ -5,7 +5,7 @@ use arrow::array::{Array, BooleanArray};
 use super::evidence::Evidence;
 use super::relate::{Pair, on_sphere, relate, with_empty};
 use super::verdict::Fact;
-use super::{MatrixSet, Predicate};
+use super::{MatrixSet, Predicate, ogc};
 use crate::Result;
 use crate::geometry::locate::{Fill, Location};
 use crate::geometry::shape::Content;
@@ -48,7 +48,9 @@ impl Predicate {
         a.must_match(b)?;
         let has_matrix = a.space() == Space::Plane;
         self.evaluate(a, b, &mut |set| match has_matrix {
-            true => Ok(set.contains(relate(a, b)?)),
+            true => set
+                .of_collapsed(a, b)
+                .map_or_else(|| Ok(set.contains(relate(a, b)?)), Ok),
             false => set.holds(a, b, &mut None),
         })
     }
@@ -101,6 +103,9 @@ impl Predicate {
 impl MatrixSet {
     #[inline]
     fn holds(&self, a: &Shape, b: &Shape, evidence: &mut Option<Evidence>) -> Result<bool> {
+        if let Some(value) = self.of_collapsed(a, b) {
+            return Ok(value);
+        }
         let fact = match (&a.content, &b.content) {
             _ if a.space() == Space::Sphere => return self.holds_on_sphere(a, b),
             (Content::Point(a), Content::Point(b)) => Some(if a == b {
@@ -120,6 +125,16 @@ impl MatrixSet {
             Some(value) => Ok(value),
             None => self.holds_by_evidence(a, b, evidence),
         }
+    }
+
+    /// A line of no length has the matrix of a point. But equality also asks for the same dimension,
+    /// which goes by a shape's type.
+    #[inline]
+    fn of_collapsed(&self, a: &Shape, b: &Shape) -> Option<bool> {
+        let equals = (a.is_collapsed != b.is_collapsed).then(|| ogc("st_equals"))??;
+        (*self == equals)
+            .then_some(false)
+            .or((*self == equals.not()).then_some(true))
     }
 
     fn holds_by_evidence(

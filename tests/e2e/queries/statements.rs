@@ -142,6 +142,12 @@ async fn what_the_first_release_took_keeps_its_answer_and_its_type() {
         ),
         ("round(2.567::float8, 1)", Real, "double precision", "2.6"),
         ("5.5::float8 % 2", Real, "double precision", "1.5"),
+        (
+            "(SELECT CASE WHEN id = 1 THEN 'none' ELSE id END FROM one.people WHERE id = 2)",
+            Text,
+            "text",
+            "2",
+        ),
         ("nvl(NULL, 4)", Integer, "bigint", "4"),
         (
             "TRY_CAST('x' AS int) IS NULL AND TRY_CAST('7' AS int) = 7",

@@ -61,7 +61,8 @@ impl Generator {
         let (mut condition, mut value) = (self.link(&own, outer), self.column(&[&own]));
         match self.random.u8(..8) {
             0 if depth > 0 => condition += &format!(" AND {}", self.test(&all, depth - 1)),
-            1 if depth > 0 => value = self.scalar(&all, depth - 1),
+            // An aggregate of a value that reads none of its own rows would belong to the outer query.
+            1 if depth > 0 => value += &format!(" + {}", self.scalar(&all, depth - 1)),
             2 => value += &format!(" + {}", self.column(outer)),
             _ => {}
         }

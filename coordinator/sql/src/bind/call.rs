@@ -10,7 +10,7 @@ use geofed_logical::srid;
 use geofed_shared::function::{self, Actual, Body, Call, Function, Resolution, Scale};
 use geofed_shared::relation::Predicate;
 use geofed_shared::serving::suggestion;
-use geofed_shared::types::{Category, Datum, Type};
+use geofed_shared::types::{Category, Datum, Declared, Modifier, Type};
 use geofed_shared::{Error, Result, SqlState};
 use itertools::Itertools;
 
@@ -199,7 +199,11 @@ impl Binder<'_> {
                 } = resolved;
                 let value = self.invoke(self.call_of(function, &values, returns), values)?;
                 if function.signature.returns_set {
-                    return self.set(name, value.with_client_type(client));
+                    let row = self.set(name, value.with_client_type(client))?;
+                    return match only_output(function) {
+                        Some(_) => Ok(self.fields_of(&row)?.remove(0).value),
+                        None => Ok(row),
+                    };
                 } else {
                     value
                 }
@@ -231,6 +235,16 @@ impl Binder<'_> {
             ("current_date", []) => self.convert(now()?, &Type::Date)?,
             ("localtimestamp", []) => self.convert(now()?, &Type::Timestamp)?,
             ("localtime" | "current_time", []) => self.convert(now()?, &Type::Time)?,
+            ("current_timestamp" | "localtimestamp" | "localtime", [decimals])
+                if let Some(Datum::Int(decimals @ 0..)) = decimals.datum() =>
+            {
+                let whole = self.call(name, Vec::new())?;
+                let declared = Declared {
+                    of: whole.of().clone(),
+                    modifier: Some(Modifier::Precision(decimals.min(6) as i32)),
+                };
+                self.declare(whole, &declared)?
+            }
             ("age", [since]) => {
                 let today = self.convert(now()?, &Type::Date)?;
                 self.call(name, vec![today, since.clone()])?
@@ -416,6 +430,14 @@ impl Binder<'_> {
             _ => String::new(),
         };
         SqlState::UNDEFINED_FUNCTION.error(format!("there is no {call}{advice}"))
+    }
+}
+
+/// A function with one named output gives its value and no record. The name is for its column in `FROM`.
+pub(super) fn only_output(function: &Function) -> Option<&str> {
+    match function.signature.returns.exact()?.fields() {
+        [(name, _)] => Some(name),
+        _ => None,
     }
 }
 

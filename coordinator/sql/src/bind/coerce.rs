@@ -95,6 +95,11 @@ impl Binder<'_> {
             };
             first_release::common_type(&values).ok_or_else(mismatch)
         })?;
+        let of = if place != "COALESCE" && first_release::has_words_among_numbers(&values, &of) {
+            Type::Text
+        } else {
+            of
+        };
         let client = first_release::common_client_type(&values);
         let values: Vec<Typed> = values
             .into_iter()

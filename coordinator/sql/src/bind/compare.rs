@@ -248,28 +248,26 @@ impl Binder<'_> {
                 SqlState::SYNTAX_ERROR.error("unequal number of entries in row expressions")
             );
         }
-        let mut test = |name: &str, at: usize| {
-            self.operator(name, left[at].clone(), right[at].clone())
-                .map(|test| test.expr)
-        };
-        let test = match name {
-            "=" | "<>" | "<=>" => connect(
-                (0..left.len())
-                    .map(|at| test(name, at))
-                    .collect::<Result<Vec<_>>>()?,
-                name == "<>",
-            )?,
-            _ => (0..left.len() - 1)
-                .rev()
-                .try_fold(test(name, left.len() - 1)?, |rest, at| {
-                    // The first pair that is not equal decides, and gives NULL if it holds one.
-                    let (equal, strict) = (test("=", at)?, test(&name[..1], at)?);
-                    crate::plan::checked(
-                        datafusion::logical_expr::when(equal, rest).otherwise(strict),
-                    )
-                })?,
-        };
-        Ok(Typed::boolean(test))
+        let pairs = left.into_iter().zip(right);
+        if matches!(name, "=" | "<>" | "<=>") {
+            let tests: Vec<Expr> = pairs
+                .map(|(a, b)| self.operator(name, a, b).map(|test| test.expr))
+                .try_collect()?;
+            return connect(tests, name == "<>").map(Typed::boolean);
+        }
+        let mut fields = Vec::new();
+        for (a, b) in pairs {
+            let Some(of) = comparison_type(&[a.clone(), b.clone()]) else {
+                return Err(SqlState::UNDEFINED_FUNCTION.error(format!(
+                    "there is no operator {} {name} {}",
+                    a.of(),
+                    b.of()
+                )));
+            };
+            fields.extend([self.convert(a, &of)?, self.convert(b, &of)?]);
+        }
+        let order = self.internal("row_order", fields)?;
+        self.operator(name, order, Typed::integer(0))
     }
 
     pub(super) fn operator(&mut self, name: &str, left: Typed, right: Typed) -> Result<Typed> {
@@ -428,7 +426,7 @@ pub(super) fn comparison_type(operands: &[Typed]) -> Option<Type> {
     let all = |category| types.iter().all(|of| of.category() == category);
     let is_shape = |of: &Type| of.space().is_some() || matches!(of, Type::Box2d | Type::Box3d);
     Some(match types[..] {
-        [] => Type::Text,
+        [] | [Type::Varchar] => Type::Text,
         [Type::Json] => return None,
         [only] if !matches!(only, Type::Box3d) => only.clone(),
         _ if all(Category::Number) && types.iter().any(|of| of.is_float()) => Type::Float8,
@@ -440,6 +438,7 @@ pub(super) fn comparison_type(operands: &[Typed]) -> Option<Type> {
             Type::Bpchar
         }
         _ if all(Category::String) => Type::Text,
+        [Type::Bytea, Type::Geometry] | [Type::Geometry, Type::Bytea] => Type::Bytea,
         [Type::Time, Type::Interval] | [Type::Interval, Type::Time] => Type::Interval,
         _ if types.iter().any(|of| is_shape(of))
             && types

@@ -69,6 +69,10 @@ impl Binder<'_> {
                 op: op @ (BinaryOperator::And | BinaryOperator::Or),
                 ..
             } => self.connective(expr, op),
+            E::BinaryOp {
+                op: BinaryOperator::Overlaps,
+                ..
+            } => Err(unsupported("OVERLAPS between periods")),
             E::BinaryOp { left, op, right } => self.binary(left, &operator_name(op), right),
             E::UnaryOp { op, expr } => self.unary(*op, expr),
             E::Cast {

@@ -11,8 +11,8 @@ use datafusion::logical_expr::{Expr, Operator, binary_expr, lit, try_cast};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::sqlparser::ast;
 use geofed_logical::interchange::Interchange;
-use geofed_shared::Result;
 use geofed_shared::types::{Category, Declared, Type};
+use geofed_shared::{Result, function};
 use itertools::Itertools;
 
 use super::call::Arguments;
@@ -150,6 +150,15 @@ impl Binder<'_> {
         {
             return Ok(None);
         }
+        // DataFusion would take bytes for text where PostgreSQL has a function of bytes.
+        if !function::named(name).is_empty()
+            && arguments
+                .values
+                .iter()
+                .any(|value| *value.of() == Type::Bytea)
+        {
+            return Ok(None);
+        }
         let simplifier = ExprSimplifier::new(SimplifyContext::builder().build());
         let call = self.engines_call(name, arguments.values.iter().map(exported).collect());
         let Some((call, given)) = call
@@ -270,6 +279,17 @@ pub(super) fn common_type(values: &[Typed]) -> Option<Type> {
             .then(|| shape.clone()),
         None => (values.iter().any(is_text) && values.iter().all(is_plain)).then_some(Type::Text),
     }
+}
+
+/// As in `CASE WHEN … THEN 'none' ELSE id END`, which was text too.
+pub(super) fn has_words_among_numbers(values: &[Typed], common: &Type) -> bool {
+    let is_word = |value: &Typed| {
+        *value.of() == Type::Unknown
+            && value
+                .as_str()
+                .is_some_and(|text| text.trim().parse::<f64>().is_err())
+    };
+    common.category() == Category::Number && values.iter().any(is_word)
 }
 
 pub(super) fn common_client_type(values: &[Typed]) -> Option<DataType> {

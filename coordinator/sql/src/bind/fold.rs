@@ -31,17 +31,26 @@ pub(super) fn fold(expr: Expr) -> Result<Expr> {
     let nulls = operands
         .iter()
         .positions(|operand| operand.as_literal().is_some_and(ScalarValue::is_null));
-    if nulls.into_iter().any(|at| is_strict_in(&expr, at)) && fault(&expr).is_none() {
+    let takes_nulls = matches!(&expr, Expr::ScalarFunction(call) if !call.func.is_strict());
+    if !takes_nulls && nulls.into_iter().any(|at| is_strict_in(&expr, at)) && fault(&expr).is_none()
+    {
         return checked(ScalarValue::try_new_null(&type_of(&expr)?)).map(lit);
     }
-    let is_immutable = LibraryFunction::of(&expr)
-        .is_none_or(|(call, _)| call.volatility() == Volatility::Immutable);
-    if !is_immutable
-        || !operands
-            .iter()
-            .all(|operand| operand.as_literal().is_some())
+    if operands
+        .iter()
+        .any(|operand| operand.as_literal().is_none())
     {
         return Ok(expr);
+    }
+    if let Some((call, arguments)) = LibraryFunction::of(&expr) {
+        match call.volatility() {
+            Volatility::Immutable => {}
+            // PostgreSQL does not know of this NULL when it plans, so the operands beside it can still fail.
+            Volatility::Stable if evaluate(&expr).is_ok_and(|value| value.is_null()) => {
+                return Ok(LibraryFunction::deferred(call, arguments));
+            }
+            _ => return Ok(expr),
+        }
     }
     Ok(match evaluate(&expr) {
         Ok(value) => lit(value),

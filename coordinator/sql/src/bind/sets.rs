@@ -9,7 +9,7 @@ use geofed_shared::types::{Datum, Type};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
-use super::call::Arguments;
+use super::call::{Arguments, only_output};
 use super::relation::{Relation, Rows};
 use super::scope::{Field, Scope};
 use super::{Binder, Clause, Level, Typed, reads};
@@ -92,7 +92,11 @@ impl Binder<'_> {
                 return Err(error);
             } else if value.of().fields().is_empty() {
                 fields.push(Field {
-                    name: if is_scalar { &table } else { &name }.clone(),
+                    name: function::named(&name)
+                        .iter()
+                        .find_map(only_output)
+                        .unwrap_or(if is_scalar { &table } else { &name })
+                        .to_owned(),
                     value,
                 });
             } else {

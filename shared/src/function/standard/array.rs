@@ -92,7 +92,10 @@ pub(super) fn define(f: &mut Library) {
     });
     f.scalar(
         "array_position(anyarray, anyelement, int4 = 1) int4",
-        |call: &Call, items: Vec<Datum>, value: Datum, from: i64| {
+        |call: &Call, items: Vec<Datum>, value: Datum, from: Option<i64>| {
+            let from = from.ok_or_else(|| {
+                SqlState::NULL_VALUE_NOT_ALLOWED.error("initial position must not be null")
+            })?;
             Ok(positions(call, &items, &value)?
                 .into_iter()
                 .find(|at| *at as i64 >= from))

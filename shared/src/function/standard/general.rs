@@ -51,6 +51,30 @@ pub(super) fn define(f: &mut Library) {
     })
     .internal()
     .total();
+    // The fields of two rows by turns. The first two that are not equal decide, and give NULL if one is.
+    f.scalar(
+        "row_order(variadic any) int4",
+        |call: &Call, fields: Rest| {
+            for ([a, b], of) in fields
+                .0
+                .as_chunks()
+                .0
+                .iter()
+                .zip(call.arguments.iter().step_by(2))
+            {
+                match (!a.is_null() && !b.is_null())
+                    .then(|| order::compare(a, b, of))
+                    .transpose()?
+                {
+                    Some(Ordering::Equal) => {}
+                    decided => return Ok(decided.map(|order| order as i32)),
+                }
+            }
+            Ok(Some(0))
+        },
+    )
+    .internal()
+    .total();
     f.scalar("num_nulls(variadic any) int4", |values: Rest| {
         values.0.iter().filter(|value| value.is_null()).count()
     });

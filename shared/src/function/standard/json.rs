@@ -15,16 +15,18 @@ pub(super) fn define(f: &mut Library) {
     f.scalar("->(T, text) T for json jsonb", |json: &str, key: &str| {
         Ok(member(json, key)?.map(str::to_owned))
     });
-    f.scalar("->(T, int4) T for json jsonb", |json: &str, at: i64| {
-        Ok(element(json, at)?.map(str::to_owned))
-    });
+    f.scalar(
+        "->(T, int4) T for json jsonb",
+        |call: &Call, json: &str, at: i64| Ok(subscripted(call, json, at)?.map(str::to_owned)),
+    );
     f.scalar(
         "->>(T, text) text for json jsonb",
         |json: &str, key: &str| as_text(member(json, key)?),
     );
-    f.scalar("->>(T, int4) text for json jsonb", |json: &str, at: i64| {
-        as_text(element(json, at)?)
-    });
+    f.scalar(
+        "->>(T, int4) text for json jsonb",
+        |call: &Call, json: &str, at: i64| as_text(subscripted(call, json, at)?),
+    );
     f.scalar(
         "#>(T, text[]) T for json jsonb",
         |json: &str, path: Vec<Datum>| Ok(follow(json, &path)?.map(str::to_owned)),
@@ -243,7 +245,10 @@ fn finish(call: &Call, json: String) -> Result<String> {
 /// The members of an object whose keys and values alternate.
 fn pairs<'a>(call: &Call, values: impl Iterator<Item = (&'a Datum, &'a Type)>) -> Result<String> {
     let member = |((key, key_type), (value, of)): ((&Datum, &Type), _)| {
-        if key.is_null() || key.list().is_some() || matches!(key_type, Type::Json | Type::Jsonb) {
+        if key.is_null()
+            || key.list().is_some()
+            || matches!(key_type, Type::Json | Type::Jsonb | Type::Geometry)
+        {
             return Err(SqlState::INVALID_PARAMETER_VALUE
                 .error("a key must be a scalar that is neither NULL nor JSON"));
         }
@@ -308,6 +313,14 @@ fn element(json: &str, at: i64) -> Result<Option<&str>> {
         Json::Array(items) => index(at, items.len()).map(|at| items[at]),
         _ => None,
     })
+}
+
+/// As in PostgreSQL, a scalar of `jsonb` answers as an array of itself.
+fn subscripted<'a>(call: &Call, json: &'a str, at: i64) -> Result<Option<&'a str>> {
+    match call.arguments[0] == Type::Jsonb && !json.starts_with(['[', '{']) {
+        true => Ok(index(at, 1).map(|_| json)),
+        false => element(json, at),
+    }
 }
 
 fn follow<'a>(json: &'a str, path: &[Datum]) -> Result<Option<&'a str>> {

@@ -144,7 +144,7 @@ fn powers(f: &mut Library) {
         });
     }
     for signature in ["cbrt(float8) float8", "||/(float8) float8"] {
-        f.scalar(signature, f64::cbrt).total();
+        f.scalar(signature, cube_root).total();
     }
     for signature in [
         "power|pow(float8, float8) float8",
@@ -323,4 +323,34 @@ fn outer_bucket<T: PartialOrd>(x: &T, low: &T, high: &T, count: i64) -> Option<i
         (x > low, x <= high)
     };
     is_before.then_some(0).or(is_past.then_some(count + 1))
+}
+
+/// The GNU C library's method, which PostgreSQL's last digit comes from on Linux: a polynomial for the
+/// mantissa's root, and one step of Halley's iteration.
+fn cube_root(x: f64) -> f64 {
+    const POLYNOMIAL: [f64; 7] = [
+        -0.145_263_899_385_486_37,
+        0.784_932_344_976_639_2,
+        -1.834_692_774_836_130_8,
+        2.446_931_225_635_344_4,
+        -2.114_994_941_673_713,
+        1.508_191_937_815_849,
+        0.354_895_765_043_919_84,
+    ];
+    if x == 0.0 || !x.is_finite() {
+        return x;
+    } else if x.is_subnormal() {
+        return cube_root(x * 2_f64.powi(54)) / 2_f64.powi(18);
+    }
+    let exponent = (x.abs().to_bits() >> 52) as i32 - 1022;
+    let mantissa = f64::from_bits(x.to_bits() & ((1 << 52) - 1) | 1022 << 52);
+    let guess = POLYNOMIAL
+        .into_iter()
+        .fold(0.0, |sum, next| sum * mantissa + next);
+    let cubed = guess * guess * guess;
+    let root = [1.0, 1.259_921_049_894_873_2, 1.587_401_051_968_199_6]
+        [(exponent % 3).unsigned_abs() as usize];
+    let factor = if exponent < 0 { 1.0 / root } else { root };
+    (guess * (cubed + 2.0 * mantissa) / (2.0 * cubed + mantissa) * factor).copysign(x)
+        * 2_f64.powi(exponent / 3)
 }

@@ -19,7 +19,17 @@ pub(super) fn define(f: &mut Library) {
     .stable();
     f.scalar(
         "to_char(T, text) text for int4 int8",
-        |number: i64, template: &str| Template::parse(template)?.exact(&number.into()),
+        |call: &Call, number: i64, template: &str| {
+            let template = Template::parse(template)?;
+            let shifted = 10_i64
+                .checked_pow(template.shifted as u32)
+                .and_then(|factor| number.checked_mul(factor));
+            let is_narrow = call.arguments[0] == Type::Int4 || template.has("RN");
+            match shifted.filter(|shifted| !is_narrow || i32::try_from(*shifted).is_ok()) {
+                Some(_) => template.exact(&number.into()),
+                None => Err(SqlState::NUMERIC_VALUE_OUT_OF_RANGE.error("integer out of range")),
+            }
+        },
     )
     .stable();
     f.scalar(
@@ -115,6 +125,11 @@ impl<'a> Template<'a> {
             this.items.push(Item::Keyword(keyword, written));
             rest = after;
         }
+        if this.has(".") && this.whole + this.decimals == 0 {
+            return Err(Error::unsupported(
+                "the template has a decimal point, but no 9 or 0",
+            ));
+        }
         Ok(this)
     }
 
@@ -130,7 +145,11 @@ impl<'a> Template<'a> {
     }
 
     fn exact(&self, number: &Numeric) -> Result<String> {
-        if self.has("EEEE") && number.scale().is_some() {
+        if number.scale().is_none() {
+            return Err(Error::unsupported(format!(
+                "to_char has no form for {number}; cast it to text"
+            )));
+        } else if self.has("EEEE") {
             let power = |exponent: i32| format!("1e{exponent}").parse::<Numeric>();
             let digits = number.abs().to_string();
             let first = digits
@@ -181,17 +200,12 @@ impl<'a> Template<'a> {
             .trim_start_matches('-')
             .split_once('.')
             .unwrap_or((number.trim_start_matches('-'), ""));
-        let overflows = whole.len() > places.max(usize::from(whole == "0" && self.has(".")))
-            || self.has("EEEE");
+        let overflows = whole.len() > places.max(usize::from(whole == "0" && self.has(".")));
         let (whole, fraction) = if overflows {
             ("#".repeat(places), "#".repeat(decimals))
         } else {
             (whole.to_owned(), fraction.to_owned())
         };
-        if self.has("EEEE") {
-            return Ok(format!(" {whole}.{fraction}####"));
-        }
-
         // Each place gets a digit, or none. Zeros lead from the first `0`, and trail to the last.
         let zeros = self
             .keywords()
@@ -258,7 +272,7 @@ impl<'a> Template<'a> {
             match keyword {
                 "9" | "0" | "." => {
                     match if keyword == "." {
-                        Some((decimals > 0).then_some('.')).filter(Option::is_some)
+                        Some((decimals > 0 || overflows).then_some('.')).filter(Option::is_some)
                     } else {
                         digits.next()
                     } {
@@ -345,6 +359,7 @@ impl<'a> Template<'a> {
             }
         }
         let number: Numeric = digits.parse()?;
+        number.fit((self.whole + self.decimals) as i64, self.decimals as i64)?;
         Ok(if is_negative {
             number.negated()
         } else {

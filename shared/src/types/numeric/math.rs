@@ -10,6 +10,7 @@ use super::{
     Decimal, MOST_COMPUTED_SCALE, MOST_WHOLE_DIGITS, Numeric, Rounding, computed_scale,
     division_by_zero, overflow, ten_to,
 };
+use crate::types::Type;
 use crate::{Error, Result, SqlState};
 
 /// The digits that are computed beyond those that are shown.
@@ -186,10 +187,21 @@ impl Numeric {
             Some(_) if digits >= MOST_WHOLE_DIGITS as f64 => return Err(overflow()),
             Some(_) => computed_scale(0, [base]),
             None if ln >= GREATEST_EXPONENT => return Err(overflow()),
-            None => computed_scale(
-                digits.max(-2.0 * MOST_COMPUTED_SCALE as f64) as i64,
-                [base, power],
-            ),
+            None => {
+                // At a power of ten the scale turns on PostgreSQL's estimate, which has eight digits.
+                let decimals = (8 - Decimal::new((&base.digits).unsigned_abs().into(), base.scale)
+                    .ln_exponent())
+                .max(0);
+                let rough = |number: Self| number.round(decimals, Rounding::HalfAwayFromZero);
+                let ln = rough(
+                    rough(Self::from_float(base.rough_ln(), &Type::Float8))?.times(exponent)?,
+                )?
+                .to_float();
+                computed_scale(
+                    (ln * LOG10_E).max(-2.0 * MOST_COMPUTED_SCALE as f64) as i64,
+                    [base, power],
+                )
+            }
         };
         if digits < -(scale + GUARD_DIGITS) as f64 {
             return Decimal::new(IBig::ZERO, scale).checked();

@@ -312,6 +312,12 @@ impl Generator {
                 "{}::{of}",
                 quoted(pool.values[self.random.usize(..pool.values.len())])
             ),
+            // A literal with no type, which the other arguments or the function must settle.
+            _ if self.random.u8(..8) == 0
+                && let Some(pool) = self.pools.iter().find(|pool| pool.of == *of) =>
+            {
+                quoted(pool.values[self.random.usize(..pool.values.len())])
+            }
             _ => {
                 let like = self.like(of);
                 self.expr(&like, depth)

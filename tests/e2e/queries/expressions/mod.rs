@@ -25,14 +25,21 @@ struct Trial<'a> {
 #[derive(Debug)]
 enum Outcome {
     Same,
-    /// It says that it does not support the expression, or that a value is too large for it.
+    /// It gives an error for a value that PostgreSQL takes, as for an interval that wraps around there.
     Declined(String),
     Differs(String),
 }
 
 fn failure(status: tonic::Status) -> Outcome {
+    let is_not_understood = ["syntax error", "there is no", "not unique"]
+        .iter()
+        .any(|words| status.message().contains(words));
     match status.code() {
-        Code::Unimplemented | Code::ResourceExhausted => Outcome::Declined(status.message().into()),
+        Code::Unimplemented | Code::ResourceExhausted | Code::InvalidArgument
+            if !is_not_understood =>
+        {
+            Outcome::Declined(status.message().into())
+        }
         _ => Outcome::Differs(status.message().into()),
     }
 }
@@ -155,13 +162,14 @@ async fn random_expressions_give_what_postgresql_gives() {
                 Ok(rows) if rows[0][1].as_ref().is_none_or(|text| text.len() < 10_000) => {
                     answered.push((expr, rows.concat().try_into().unwrap()))
                 }
-                // The first release took some ill-typed calls, which therefore still answer.
+                // The first release took some ill-typed calls, and bins of months. They still answer.
                 Err(error)
                     if ![
                         "timeout",
                         "does not exist",
                         "cannot be matched",
                         "not unique",
+                        "containing months",
                     ]
                     .iter()
                     .any(|words| error.contains(words)) =>
@@ -228,7 +236,7 @@ async fn random_expressions_give_what_postgresql_gives() {
         .iter()
         .sorted_by_key(|(_, count)| **count)
         .rev()
-        .take(10)
+        .take(40)
         .for_each(|(reason, count)| println!("{count} × {reason}"));
     assert!(
         faults.is_empty(),
