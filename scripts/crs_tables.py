@@ -167,6 +167,7 @@ def main() -> None:
             bases[str(datum)] = crs(authority, code)
 
     systems = {}
+    datums: dict[int, str] = {}
     for authority, code, kind, is_deprecated in database.execute(
         f"SELECT auth_name, code, type, deprecated FROM crs_view WHERE {ours} "
         "AND type NOT IN ('vertical', 'geocentric') ORDER BY auth_name DESC"
@@ -177,7 +178,11 @@ def main() -> None:
         datum = (library.proj_get_id_code(handle("crs_get_datum_forced", flat), 0) or b"").decode()
         if datum in bases and str(code).isdigit():
             flags = "h" * (kind == "compound" or axis_unit(flat)[0] == 3) + "d" * is_deprecated
-            systems[int(code)] = f"{flags}|{datum}|{area(whole)}|{system(bases[datum], flat)}"
+            definition = system(bases[datum], flat)
+            # A few codes are current in both authorities for different places, and so mean neither.
+            if not is_deprecated and datums.setdefault(int(code), datum) != datum:
+                definition = "||"
+            systems[int(code)] = f"{flags}|{datum}|{area(whole)}|{definition}"
     systems[900913] = "d" + systems[3857]
     lines = (f"{code}|{line}\n" for code, line in sorted(systems.items()))
     columns = "# SRID | h: has heights, d: deprecated | datum | area of use | prime meridian | axes | projection\n"

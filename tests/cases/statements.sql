@@ -142,5 +142,10 @@ WITH RECURSIVE n(i, f) AS (SELECT 1, 1::numeric UNION ALL SELECT i + 1, f * (i +
 WITH RECURSIVE reach AS (SELECT 1 AS id UNION SELECT p.id FROM reach r JOIN one.people p ON p.team = r.id) SELECT id FROM reach
 SELECT (SELECT 1 WHERE false) IS NULL AS a, (1, 2) = (SELECT 1, 2) AS b, (1, NULL) < (2, 0) AS c, ROW(1, NULL) IS NULL AS d, (SELECT count(*) FROM one.people HAVING false) AS e
 SELECT n IS NULL AS gone FROM (SELECT (SELECT 1 WHERE id = 1) AS n FROM one.people UNION ALL SELECT (SELECT 2 WHERE false)) s
+SELECT '{1}' || '{2}'::int[] AS a, ARRAY[0.5] || '{1,2}' AS b, tags || '{w}' AS c FROM one.people ORDER BY id
+SELECT '日本語' ~* '[[:upper:]]' AS a, '日本語' ~ '[[:upper:]]' AS b, pg_typeof(nullif('10:00'::time, '1 hour'::interval))::text AS c
+! SELECT tags || '12:30' FROM one.people
+! SELECT name <= convert_to(name, 'UTF8') FROM one.people
+! SELECT make_timestamptz(2024, 1, 1, 0, 0, 0, '')
 ! SELECT 1 UNION SELECT 1, 2
 ! SELECT id FROM one.people LIMIT -1

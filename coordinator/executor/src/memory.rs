@@ -63,7 +63,7 @@ impl MemoryBudget {
     /// Called between chunks. The allocator keeps what each chunk frees, and a long query would
     /// pile up several times its limit that way.
     pub(crate) fn return_freed(&self) {
-        allocator::release_after_growth(self.limit);
+        allocator::release_after_growth(self.limit / 4);
     }
 
     /// `purpose` completes "out of memory for".

@@ -121,7 +121,11 @@ impl System {
             }))
         };
         read()
-            .unwrap_or_else(|| Err(Error::unsupported("PROJ has no formula for it")))
+            .unwrap_or_else(|| {
+                Err(Error::unsupported(
+                    "PROJ has no formula for it, or EPSG and ESRI define it differently",
+                ))
+            })
             .map_err(|error| error.context(format_args!("SRID {srid} cannot be transformed")))
     }
 
@@ -250,6 +254,11 @@ impl System {
             .then(|| Proj::from_proj_string(definition))
             .transpose()
             .map_err(unsupported)?;
+        if definition.contains("+proj=gnom") && !definition.contains("+R=") {
+            return Err(Error::unsupported(
+                "the gnomonic projection needs a sphere (+R), since releases of PROJ disagree on an ellipsoid",
+            ));
+        }
         if projection.as_ref().is_some_and(Proj::is_geocent) {
             return Err(Error::unsupported(
                 "geocentric coordinates are not supported",

@@ -124,7 +124,7 @@ pub fn resolve(
             Formal::Element | Formal::NonArray => known.element().is_none(),
             Formal::Any | Formal::Record => true,
         };
-        keep_best(&|at, formal| !is_known(at) && takes(formal));
+        keep_best(&|_, formal| takes(formal));
     }
     candidates
         .into_iter()

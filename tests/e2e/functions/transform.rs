@@ -54,6 +54,17 @@ async fn points_land_within_a_centimetre_or_with_a_datum_shift_a_metre() {
     }
 }
 
+#[test]
+fn a_code_with_two_meanings_is_refused() {
+    for (code, cause) in [
+        (20002, "EPSG and ESRI define it differently"),
+        (102034, "releases of PROJ disagree"),
+    ] {
+        let error = Transform::new(Srid(4326), Srid(code)).err().unwrap();
+        assert!(error.to_string().contains(cause), "{code}: {error}");
+    }
+}
+
 /// The metres between PostGIS's point and ours, for a point of longitude and latitude that goes into
 /// a system and for one that comes out of it. PostGIS measures both on the globe.
 #[tokio::test]

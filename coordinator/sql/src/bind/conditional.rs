@@ -146,7 +146,9 @@ impl Binder<'_> {
         let is_float = own.of.is_float();
         let is_of_family = own.of.is_integer() && of.is_integer()
             || is_float
-            || own.of.category() == Type::Date.category()
+            || [&own.of, &of]
+                .iter()
+                .all(|of| of.category() == Type::Date.category())
             || *own.of.base() == of;
         Ok(match is_of_family {
             true => Typed::new(self.convert(result, &own.of)?.expr, own),

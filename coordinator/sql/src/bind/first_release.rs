@@ -150,8 +150,8 @@ impl Binder<'_> {
         {
             return Ok(None);
         }
-        // DataFusion would take bytes for text where PostgreSQL has a function of bytes.
-        if !function::named(name).is_empty()
+        // DataFusion would take bytes for text, where PostGIS has a function of bytes or compares shapes.
+        if (!function::named(name).is_empty() || comparison(name).is_some())
             && arguments
                 .values
                 .iter()

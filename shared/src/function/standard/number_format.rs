@@ -201,6 +201,11 @@ impl<'a> Template<'a> {
             .split_once('.')
             .unwrap_or((number.trim_start_matches('-'), ""));
         let overflows = whole.len() > places.max(usize::from(whole == "0" && self.has(".")));
+        if overflows && decimals < self.decimals {
+            return Err(Error::unsupported(format!(
+                "{number} does not fit the template"
+            )));
+        }
         let (whole, fraction) = if overflows {
             ("#".repeat(places), "#".repeat(decimals))
         } else {

@@ -45,7 +45,10 @@ impl Regex {
             (syntax::Config::new().dot_matches_new_line(true), false);
         for flag in flags.chars().chain(own.chars()) {
             match flag {
-                'i' | 'c' => config = config.case_insensitive(flag == 'i'),
+                'i' | 'c' => {
+                    translation.ignores_case = flag == 'i';
+                    config = config.case_insensitive(translation.ignores_case);
+                }
                 'x' | 't' => config = config.ignore_whitespace(flag == 'x'),
                 'n' | 'm' | 'p' | 'w' | 's' => {
                     translation.stops_at_lines = matches!(flag, 'n' | 'm' | 'p');
@@ -159,6 +162,7 @@ impl Regex {
 struct Translation {
     out: String,
     stops_at_lines: bool,
+    ignores_case: bool,
     /// For each, whether it is not greedy.
     quantifiers: Vec<bool>,
     has_branches: bool,
@@ -289,6 +293,7 @@ impl Translation {
                         "alpha" => "\\p{Alphabetic}".into(),
                         "alnum" => "\\p{Alphabetic}0-9".into(),
                         "word" => "\\p{Alphabetic}0-9_".into(),
+                        "upper" | "lower" if self.ignores_case => "\\p{Alphabetic}".into(),
                         "upper" => "\\p{Uppercase}".into(),
                         "lower" => "\\p{Lowercase}".into(),
                         "space" => "\\s".into(),

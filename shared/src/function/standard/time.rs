@@ -246,6 +246,9 @@ fn constructors(f: &mut Library) {
     f.scalar(
         "make_timestamptz(year int4, month int4, mday int4, hour int4, min int4, sec float8, timezone text) timestamptz",
         |year: i64, month: i64, day: i64, hour: i64, minute: i64, seconds: f64, zone: &str| {
+            if zone.trim().is_empty() {
+                return Err(SqlState::INVALID_PARAMETER_VALUE.error(format!("time zone \"{zone}\" not recognized")));
+            }
             let clock = timestamp(year, month, day, hour, minute, seconds)?.print(None);
             crate::types::text::parse(&format!("{clock} {zone}"), &Type::TimestampTz, Zone::utc())
         },
@@ -287,6 +290,11 @@ fn in_zone(
 }
 
 fn shifted(instant: Timestamp, offset: Interval, sign: i128) -> Result<Timestamp> {
+    if i32::try_from(offset.micros / SECOND).is_err() {
+        return Err(
+            SqlState::INVALID_PARAMETER_VALUE.error("the interval time zone is out of range")
+        );
+    }
     match offset.months == 0 && offset.days == 0 || !instant.is_finite() {
         true => instant.plus_micros(sign * i128::from(offset.micros / SECOND * SECOND)),
         false => Err(SqlState::INVALID_PARAMETER_VALUE
