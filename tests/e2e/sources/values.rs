@@ -120,7 +120,7 @@ async fn a_condition_keeps_the_same_rows_whatever_the_collation() {
 #[tokio::test]
 async fn a_narrow_character_set_loses_no_row_and_refuses_no_value() {
     let stores = [
-        Store::postgres("ENCODING 'LATIN9'").await,
+        Store::postgres("ENCODING 'LATIN9' LOCALE 'C'").await,
         Store::mariadb().await,
         Store::file("wide.sqlite"),
     ];
