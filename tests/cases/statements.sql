@@ -62,6 +62,18 @@ SELECT string_agg(name, ', ' ORDER BY id DESC), string_agg(DISTINCT name, '') AS
 SELECT substring('foobar' FROM 'o.b'), substring('foobar' FROM 2 FOR 2) AS b, position('b' IN 'abc'), overlay('abc' PLACING 'x' FROM 2), trim(LEADING 'x' FROM 'xax'), format('%s-%L', 1, 'a'), md5('a')
 SELECT id, mood FROM one.people WHERE mood > 'sad' ORDER BY mood, id
 ! SELECT 'a' COLLATE "no_such"
+SELECT upper(name) AS a, upper(name COLLATE "C") AS b, lower((name COLLATE "C") || 'É') AS c, initcap(name::name) AS d, lower(name::name COLLATE "default") AS e FROM one.people
+SELECT lower(convert_from('\xc389', 'UTF8')) AS a, 'É' ILIKE 'é' COLLATE "C" AS b, 'É' COLLATE "C" ~* 'é' AS c, 'é' COLLATE "C" ~ '\w' AS d, 'é' COLLATE "C" ~ '^\W$' AS e, 'É' ILIKE ANY (ARRAY['é' COLLATE "C"]) AS f
+SELECT regexp_replace('aéb' COLLATE "C", '\y', '|', 'g') AS a, regexp_replace('aéb', '\y', '|', 'g') AS b, 'é' COLLATE "C" ~ '[[:alpha:]]' AS c, 'É' COLLATE "C" ~* '^É+$' AS d
+SELECT lower(max(n)) AS a, lower(max(n) COLLATE "default") AS b, lower((SELECT 'É' COLLATE "C")) AS c FROM (SELECT name COLLATE "C" AS n FROM one.people UNION SELECT 'x') t
+SELECT id FROM one.people WHERE name COLLATE "C" ILIKE 'é%' OR lower(name COLLATE "C") = 'éva' OR upper(name COLLATE "C") = 'CY'
+! SELECT lower(name COLLATE "C" || name COLLATE "default") FROM one.people
+-- An operand is computed even if it cannot change the result.
+! SELECT (1 / (id - 1) IS NULL) IS NOT UNKNOWN FROM one.people
+! SELECT id FROM one.people WHERE CASE WHEN 1 / (id - 1) > 0 THEN 1 ELSE 2 END = 3
+! SELECT 1 / (id - 1) = (SELECT NULL::int) FROM one.people
+! SELECT generate_series(NULL, 1 / (id - 1)) FROM one.people
+! SELECT substring(name, 'a', id || 'xy') FROM one.people WHERE id = 4
 -- Time.
 SELECT id FROM one.people WHERE born > TIMESTAMP '9000-01-01' OR seen < '0001-01-01' OR seen = 'infinity'
 SELECT TIMESTAMP '9999-12-31' > now() AS a, to_char(DATE '2024-03-05', 'YYYY-MM') AS b, to_date('5 Mar 2024', 'DD Mon YYYY'), age(DATE '2024-03-05', DATE '1990-05-01'), now() = current_timestamp AS c

@@ -39,15 +39,6 @@ impl LibraryFunction {
         .call(arguments)
     }
 
-    /// The same call, which the optimizer leaves to be computed when the query runs.
-    pub fn deferred(call: &Arc<Call>, arguments: &[Expr]) -> Expr {
-        ScalarUDF::from(Self {
-            call: Arc::clone(call),
-            signature: Signature::user_defined(Volatility::Volatile),
-        })
-        .call(arguments.to_vec())
-    }
-
     /// A function of one shape.
     pub fn of_shape(name: &str, shape: Expr, data_type: &DataType) -> Result<Expr> {
         let call = Call::exact(name, &[Type::of(data_type)], Zone::utc()).map_err(external)?;

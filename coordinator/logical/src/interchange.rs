@@ -7,7 +7,6 @@ use arrow::array::{
     Array, ArrayRef, AsArray, DurationMicrosecondArray, IntervalMonthDayNanoArray, ListArray,
     StructArray,
 };
-use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{
     DataType, DurationMicrosecondType, IntervalMonthDayNano, IntervalMonthDayNanoType,
     IntervalUnit, TimeUnit,
@@ -17,23 +16,11 @@ use datafusion::logical_expr::{
 };
 use geofed_shared::function::Call;
 use geofed_shared::types::time::{Interval, Zone};
-use geofed_shared::types::{Column, Datum, Type, to_array};
+use geofed_shared::types::{Column, Datum, Type, convert, to_array};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
 use crate::function::invoke;
-
-/// Fails on a value that does not fit, where Arrow's default gives NULL.
-fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(
-        array,
-        to,
-        &CastOptions {
-            safe: false,
-            ..CastOptions::default()
-        },
-    )?)
-}
 
 /// Shapes stay as they are.
 pub fn export(array: &ArrayRef, of: &Type, to: &DataType) -> Result<ArrayRef> {
@@ -82,33 +69,33 @@ pub fn export(array: &ArrayRef, of: &Type, to: &DataType) -> Result<ArrayRef> {
                     .map(|interval| interval.span().try_into().map_err(|_| too_long()))
                     .transpose()
             });
-            cast(&micros.collect::<Result<DurationMicrosecondArray>>()?, to)?
+            convert(&micros.collect::<Result<DurationMicrosecondArray>>()?, to)?
         }
         (Type::Interval, DataType::Interval(_)) => {
-            let convert = |Interval {
-                               months,
-                               days,
-                               micros,
-                           }| {
+            let in_nanos = |Interval {
+                                months,
+                                days,
+                                micros,
+                            }| {
                 Ok(IntervalMonthDayNano::new(
                     months,
                     days,
                     micros.checked_mul(1000).ok_or_else(too_long)?,
                 ))
             };
-            cast(
+            convert(
                 &intervals()?
-                    .map(|interval| interval.map(convert).transpose())
+                    .map(|interval| interval.map(in_nanos).transpose())
                     .collect::<Result<IntervalMonthDayNanoArray>>()?,
                 to,
             )?
         }
-        (Type::Numeric | Type::Box3d, _) | (_, DataType::Utf8) => cast(
+        (Type::Numeric | Type::Box3d, _) | (_, DataType::Utf8) => convert(
             &Call::cast(of, &Type::of(to), Zone::utc())?
                 .evaluate(std::slice::from_ref(array), array.len())?,
             to,
         )?,
-        _ => cast(array, to)?,
+        _ => convert(array, to)?,
     })
 }
 
@@ -127,7 +114,7 @@ pub fn import(array: &ArrayRef) -> Result<ArrayRef> {
             )?)
         }
         (DataType::LargeList(item) | DataType::FixedSizeList(item, _), _) => {
-            import(&cast(array, &DataType::List(Arc::clone(item)))?)?
+            import(&convert(array, &DataType::List(Arc::clone(item)))?)?
         }
         (_, DataType::Struct(fields)) => {
             let columns = array
@@ -144,7 +131,7 @@ pub fn import(array: &ArrayRef) -> Result<ArrayRef> {
             )?)
         }
         (DataType::Duration(_), _) => {
-            let micros = cast(array, &DataType::Duration(TimeUnit::Microsecond))?;
+            let micros = convert(array, &DataType::Duration(TimeUnit::Microsecond))?;
             let micros = micros.as_primitive::<DurationMicrosecondType>().iter();
             to_array(
                 &mut micros.map(|micros| Ok(micros.map(Interval::of_micros).into())),
@@ -152,7 +139,7 @@ pub fn import(array: &ArrayRef) -> Result<ArrayRef> {
             )?
         }
         (DataType::Interval(_), _) => {
-            let intervals = cast(array, &DataType::Interval(IntervalUnit::MonthDayNano))?;
+            let intervals = convert(array, &DataType::Interval(IntervalUnit::MonthDayNano))?;
             let convert = |IntervalMonthDayNano {
                                months,
                                days,
@@ -168,7 +155,7 @@ pub fn import(array: &ArrayRef) -> Result<ArrayRef> {
                 &Type::Interval,
             )?
         }
-        _ => cast(array, &own)?,
+        _ => convert(array, &own)?,
     })
 }
 

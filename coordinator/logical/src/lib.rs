@@ -2,6 +2,7 @@
 //! can be asked of an expression. The SQL layer builds such plans, and the planner reads them.
 
 pub mod aggregate;
+pub mod constant;
 pub mod error;
 pub mod expr;
 pub mod floats;

@@ -44,9 +44,13 @@ impl Default for Planner {
     fn default() -> Self {
         let mut rules = Optimizer::new().rules;
         rules.retain(|rule| !UNWANTED_RULES.contains(&rule.name()));
-        let ours = extract::push_down_filter();
-        for rule in rules.iter_mut().filter(|rule| rule.name() == ours.name()) {
-            *rule = Arc::clone(&ours);
+        for ours in [
+            extract::push_down_filter(),
+            Arc::new(extract::SimplifyExpressions),
+        ] {
+            for rule in rules.iter_mut().filter(|rule| rule.name() == ours.name()) {
+                *rule = Arc::clone(&ours);
+            }
         }
         Self {
             optimizer: Optimizer::with_rules(rules),

@@ -1,7 +1,6 @@
 //! Between Arrow's columns and the typed values of `coordinator.proto`.
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
-use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{
     DECIMAL128_MAX_PRECISION, DataType, Date32Type, Field, Float64Type, Int64Type, TimeUnit,
     TimestampMicrosecondType,
@@ -11,6 +10,7 @@ use datafusion::common::ScalarValue;
 use geofed_shared::geometry::{Space, Srid, ewkb};
 use geofed_shared::protocol::v1::datum::Kind;
 use geofed_shared::protocol::v1::{Datum, DatumKind, ResultRow, ResultRows};
+use geofed_shared::types::convert;
 use geofed_shared::{Error, Result};
 
 use super::column::{self, Shapes};
@@ -39,17 +39,7 @@ fn values(field: &Field, array: &ArrayRef) -> Result<Vec<Option<Kind>>> {
     ) -> Vec<Option<Kind>> {
         values.into_iter().map(|value| value.map(&kind)).collect()
     }
-    // A value that does not fit must be an error, and not NULL.
-    let cast = |to: DataType| {
-        cast_with_options(
-            array,
-            &to,
-            &CastOptions {
-                safe: false,
-                ..CastOptions::default()
-            },
-        )
-    };
+    let cast = |to: DataType| convert(array, &to);
     let binary = |kind: fn(Vec<u8>) -> Kind| -> Result<_> {
         Ok(each(cast(DataType::Binary)?.as_binary::<i32>(), |bytes| {
             kind(bytes.to_vec())

@@ -61,6 +61,9 @@ impl Dialect for Postgres {
                 Precedence::PgOther
             }
             token if is_word(token, "isnull") => Precedence::Is,
+            token if is_word(token, "collate") => {
+                return Some(Ok(self.prec_value(Precedence::AtTz) + 1));
+            }
             _ => return PostgreSqlDialect {}.get_next_precedence(parser),
         };
         Some(Ok(self.prec_value(precedence)))
@@ -105,7 +108,8 @@ impl Dialect for Postgres {
         if is_word(&parser.peek_token_ref().token, "isnull") {
             parser.advance_token();
             return Some(Ok(Expr::IsNull(left())));
-        } else if parser.parse_keyword(COLLATE) {
+        } else if is_word(&parser.peek_token_ref().token, "collate") {
+            parser.advance_token();
             return Some(
                 parser
                     .parse_object_name(false)

@@ -1,7 +1,7 @@
 //! What is settled on tokens, before the parser: infix relations, `?` parameters and depth.
 
 use datafusion::sql::sqlparser::keywords::Keyword::{self, *};
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Word};
 use geofed_shared::{Error, Result};
 
 /// The quote of the name that stands for all fields of a record. No query can write it.
@@ -54,6 +54,11 @@ pub(crate) fn mark_operators(tokens: &mut [TokenWithSpan], is_relation: impl Fn(
             {
                 Token::make_word(&word.value.to_lowercase(), Some('"'))
             }
+            // The parser would take it for a part of `schema.f(x)`. The dialect knows it by its spelling.
+            Token::Word(word) if word.keyword == COLLATE => Token::Word(Word {
+                keyword: NoKeyword,
+                ..word.clone()
+            }),
             Token::Word(word) if word.quote_style.is_none() => {
                 let name = word.value.to_lowercase();
                 let (before, after) = (&tokens[..at], &tokens[at + 1..]);

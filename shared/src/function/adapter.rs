@@ -1,8 +1,8 @@
 //! Lets a function's body be a closure over plain Rust values.
 //!
 //! Each parameter of the closure takes the next argument, in any type that implements [`FromRow`].
-//! NULL gives NULL unless the parameter is an `Option`, a [`Datum`] or [`Rest`]. A `&Call` or a
-//! `&Zone` takes no argument. A closure over `&mut Row` reads the arguments itself.
+//! NULL gives NULL unless the parameter is an `Option`, a [`Datum`] or [`Rest`]. A `&Call`, a
+//! `&Zone` or `Letters` take no argument. A closure over `&mut Row` reads the arguments itself.
 
 use super::Call;
 use super::row::Row;
@@ -11,7 +11,7 @@ use crate::geometry::tree::Geometry;
 use crate::types::json::Jsonb;
 use crate::types::numeric::Numeric;
 use crate::types::time::{Date, Interval, Time, Timestamp, Zone};
-use crate::types::{Column, Datum};
+use crate::types::{Column, Datum, Letters};
 use crate::{Error, Result};
 
 pub(super) trait FromRow {
@@ -145,6 +145,15 @@ impl FromRow for &Zone {
 
     fn read<'a>(row: &Row<'a>, _: usize) -> Result<&'a Zone> {
         Ok(&row.call.zone)
+    }
+}
+
+impl FromRow for Letters {
+    type Value<'a> = Self;
+    const WIDTH: usize = 0;
+
+    fn read(row: &Row, _: usize) -> Result<Self> {
+        Ok(row.call.letters)
     }
 }
 

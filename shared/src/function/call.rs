@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
-use arrow::compute::{CastOptions, cast_with_options};
 use itertools::Itertools;
 use rayon::prelude::*;
 
@@ -14,7 +13,7 @@ use super::{Actual, Body, Formal, Function, Kernel, SridRule, Volatility, named,
 use crate::geometry::Srid;
 use crate::relation::holds_for_arrays;
 use crate::types::time::Zone;
-use crate::types::{Datum, Type, cast, to_array};
+use crate::types::{Datum, Letters, Type, cast, convert, to_array};
 use crate::{Error, Result, SqlState};
 
 /// A batch with fewer bytes of shapes than this is not worth handing to other threads.
@@ -34,6 +33,8 @@ pub struct Call {
     pub returns: Type,
     /// The session's time zone, if the result may depend on it, and else UTC.
     pub zone: Zone,
+    /// Those of its arguments' collation, if the function is collated.
+    pub letters: Letters,
 }
 
 fn internal(name: &str) -> Result<&'static Function> {
@@ -66,6 +67,7 @@ impl Call {
             arguments,
             returns,
             zone: zone.clone(),
+            letters: Letters::default(),
         }
     }
 
@@ -99,22 +101,22 @@ impl Call {
     /// The record of values with these names and types.
     pub fn row(fields: Arc<[(String, Type)]>) -> Result<Self> {
         let arguments = fields.iter().map(|(_, of)| of.clone()).collect();
-        Ok(Self {
-            function: internal("row")?,
+        Ok(Self::new(
+            internal("row")?,
             arguments,
-            returns: Type::Record(fields),
-            zone: Zone::utc().clone(),
-        })
+            Type::Record(fields),
+            Zone::utc(),
+        ))
     }
 
     /// Takes a record, and the position from 0 of a field of type `returns`.
     pub fn field(record: Type, returns: Type) -> Result<Self> {
-        Ok(Self {
-            function: internal("field")?,
-            arguments: vec![record, Type::Int4],
+        Ok(Self::new(
+            internal("field")?,
+            vec![record, Type::Int4],
             returns,
-            zone: Zone::utc().clone(),
-        })
+            Zone::utc(),
+        ))
     }
 
     /// As in PostgreSQL, a function that is named after a type casts to it.
@@ -230,17 +232,9 @@ impl Call {
     }
 
     fn run(&self, kernel: &Kernel, given: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
-        let strictly = CastOptions {
-            safe: false,
-            ..CastOptions::default()
-        };
         let mut arguments = Vec::new();
         for (array, of) in given.iter().zip(&self.arguments) {
-            arguments.push(Argument::new(cast_with_options(
-                array,
-                &of.data_type(),
-                &strictly,
-            )?)?);
+            arguments.push(Argument::new(convert(array, &of.data_type())?)?);
         }
         for parameter in self.function.signature.parameters.iter().skip(given.len()) {
             if let (Some(default), Formal::Exact(of)) = (&parameter.default, &parameter.formal) {
@@ -264,7 +258,7 @@ impl Call {
                 row.position = position;
                 match strict.iter().any(|column| column.is_null(position)) {
                     true => Ok(Datum::Null),
-                    false => (kernel.run)(&mut row),
+                    false => kernel.0(&mut row),
                 }
             })
         };

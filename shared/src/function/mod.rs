@@ -53,11 +53,7 @@ pub enum Body {
 type RowFunction = dyn Fn(&mut Row) -> Result<Datum> + Send + Sync;
 
 #[derive(Clone)]
-pub struct Kernel {
-    run: Arc<RowFunction>,
-    /// A bit for each parameter that takes NULL. NULL in any other gives NULL.
-    nullable: u64,
-}
+pub struct Kernel(Arc<RowFunction>);
 
 /// Every overload, in the order of their names and then of their definition.
 pub fn all() -> &'static [Function] {
@@ -98,7 +94,7 @@ impl Function {
     /// Whether NULL in this argument makes the result NULL.
     pub fn is_strict_in(&self, argument: usize) -> bool {
         match &self.body {
-            Body::Scalar(kernel) => kernel.nullable >> argument.min(63) & 1 == 0,
+            Body::Scalar(_) => self.properties.nullable >> argument.min(63) & 1 == 0,
             Body::Relation(_) => true,
             Body::Aggregate(_) | Body::Window => false,
         }
@@ -158,14 +154,10 @@ impl Library {
         signature: &'static str,
         body: F,
     ) -> &mut Properties {
-        let run = Arc::new(move |row: &mut Row| body.run(row));
-        self.add(
-            signature,
-            Body::Scalar(Kernel {
-                run,
-                nullable: F::NULLABLE,
-            }),
-        )
+        let kernel = Kernel(Arc::new(move |row: &mut Row| body.run(row)));
+        let properties = self.add(signature, Body::Scalar(kernel));
+        properties.nullable = F::NULLABLE;
+        properties
     }
 
     fn aggregate(&mut self, signature: &'static str, definition: &'static str) -> &mut Properties {

@@ -14,8 +14,12 @@ pub struct Properties {
     pub volatility: Volatility,
     /// An agent of the first release runs it by its name, if it has at most so many arguments.
     pub first_release: Option<usize>,
+    /// A bit for each parameter that takes NULL. NULL in any other gives NULL.
+    pub(super) nullable: u64,
     /// It fails for no value, so it may be computed for rows that then drop out.
     pub is_total: bool,
+    /// Its result depends on which characters the collation of its text takes for letters.
+    pub is_collated: bool,
     /// It gives the same shape in other coordinates. A policy that lists a function of a guarded
     /// shape also allows it of the converted shape.
     pub is_conversion: bool,
@@ -126,8 +130,19 @@ impl Properties {
         self
     }
 
+    /// For a body that reads its arguments itself.
+    pub(super) fn takes_null_in(&mut self, parameter: usize) -> &mut Self {
+        self.nullable |= 1 << parameter;
+        self
+    }
+
     pub(super) fn total(&mut self) -> &mut Self {
         self.is_total = true;
+        self
+    }
+
+    pub(super) fn collated(&mut self) -> &mut Self {
+        self.is_collated = true;
         self
     }
 

@@ -7,6 +7,7 @@ use arrow::array::{
     GenericByteBuilder, LargeBinaryArray, ListArray, PrimitiveArray, StringArray, StructArray,
 };
 use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer, ScalarBuffer};
+use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{
     ArrowNativeType, ArrowPrimitiveType, BinaryType, ByteArrayType, DataType, Date32Type,
     Decimal128Type, Float32Type, Float64Type, Int16Type, Int32Type, Int64Type, LargeBinaryType,
@@ -315,4 +316,13 @@ fn too_large() -> Error {
 #[cold]
 fn mistyped(of: &Type) -> Error {
     Error::internal(format!("a value is not of its type, {of}"))
+}
+
+/// Arrow's cast. It fails on a value that does not fit, where Arrow's default gives NULL.
+pub fn convert(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+    let strictly = CastOptions {
+        safe: false,
+        ..CastOptions::default()
+    };
+    Ok(cast_with_options(array, to, &strictly)?)
 }

@@ -9,6 +9,7 @@ mod column;
 mod datum;
 pub(crate) mod float;
 pub(crate) mod json;
+mod letters;
 mod name;
 pub mod numeric;
 pub mod order;
@@ -19,8 +20,9 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, TimeUnit};
 
-pub use self::column::{Column, MOST_VALUE_BYTES, to_array};
+pub use self::column::{Column, MOST_VALUE_BYTES, convert, to_array};
 pub use self::datum::Datum;
+pub use self::letters::Letters;
 pub use self::name::{Declared, Modifier, ShapeModifier};
 use crate::geometry::{GEOGRAPHY, GEOMETRY, Space};
 

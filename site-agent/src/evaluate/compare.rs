@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Datum, Scalar};
 use arrow::compute::kernels::cmp;
-use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DECIMAL256_MAX_PRECISION, DataType, Float64Type, TimeUnit};
 use arrow::row::{RowConverter, SortField};
 use geofed_shared::protocol::Comparison;
+use geofed_shared::types::convert;
 use geofed_shared::{Error, Result};
 
 /// The type in which values of these two compare.
@@ -40,18 +40,6 @@ pub(crate) fn common_type(a: &DataType, b: &DataType) -> Result<DataType> {
             )));
         }
     })
-}
-
-/// Fails on a value that does not fit, where Arrow's default gives NULL.
-pub(crate) fn convert(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(
-        array,
-        to,
-        &CastOptions {
-            safe: false,
-            ..CastOptions::default()
-        },
-    )?)
 }
 
 /// The values in a [`common_type`], with one zero and one NaN, so that their bits decide.

@@ -16,12 +16,12 @@ use arrow::datatypes::DataType;
 use geofed_shared::function::Call;
 use geofed_shared::geometry::boxes_to_array;
 use geofed_shared::protocol::Expr;
-use geofed_shared::types::Type;
 use geofed_shared::types::time::Zone;
+use geofed_shared::types::{Type, convert};
 use geofed_shared::{Error, Result};
 use rayon::prelude::*;
 
-pub(crate) use compare::{common_type, comparable, convert, ordered, row_keys};
+pub(crate) use compare::{common_type, comparable, ordered, row_keys};
 pub(crate) use rows::{Block, Rows, add_leaves, array_bytes};
 pub(crate) use scope::Scope;
 pub(crate) use shapes::Shapes;

@@ -16,6 +16,7 @@ mod builder;
 mod classify;
 mod hoist;
 mod phases;
+mod simplify;
 mod union;
 mod volatile;
 
@@ -31,6 +32,7 @@ use itertools::Itertools;
 
 use self::builder::{GraphBuilder, is_region};
 pub(crate) use self::hoist::hoist_spatial_calls;
+pub(crate) use self::simplify::SimplifyExpressions;
 pub(crate) use self::volatile::push_down_filter;
 use self::volatile::{set_apart, varies};
 use super::reason::Reasoner;

@@ -11,8 +11,8 @@ use geofed_shared::crs::Transform;
 use geofed_shared::function::{Bounds, Call, Properties};
 use geofed_shared::geometry::Space;
 use geofed_shared::protocol::{Comparison, Expr as SiteExpr, LIBRARY, MAX_DEPTH, Value};
-use geofed_shared::types::Type;
 use geofed_shared::types::time::Zone;
+use geofed_shared::types::{Letters, Type};
 
 use geofed_logical::expr::{any, intern};
 use geofed_logical::srid;
@@ -151,6 +151,7 @@ impl Translation<'_> {
             // A database can apply these, if the pattern is constant.
             _ if let Some((call, [value, pattern])) = LibraryFunction::of(expr)
                 && let name @ ("~~" | "~~*" | "!~~" | "!~~*") = call.function.name
+                && call.letters == Letters::default()
                 && let Some(Some(pattern)) =
                     pattern.as_literal().and_then(ScalarValue::try_as_str) =>
             {

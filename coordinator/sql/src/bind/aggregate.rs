@@ -91,7 +91,7 @@ impl Binder<'_> {
             return Err(error);
         }
         let aggregation = inherited.map_or_else(|| self.aggregation(written, &values), Ok)?;
-        let typing = result_typing(function, returns, &values);
+        let typing = result_typing(function, returns, &values)?;
         let srid = values
             .first()
             .and_then(|first| first.typing.srid)
@@ -122,6 +122,7 @@ impl Binder<'_> {
                 value.expr,
                 Typing {
                     srid,
+                    collation: typing.collation,
                     scale: typing.scale.or(value.typing.scale),
                     ..value.typing.of.into()
                 },

@@ -14,6 +14,7 @@ use geofed_shared::types::{Category, Datum, Declared, Modifier, Type};
 use geofed_shared::{Error, Result, SqlState};
 use itertools::Itertools;
 
+use super::collation::Collation;
 use super::typed::Typing;
 use super::{Binder, Typed, unsupported};
 use crate::syntax::normalized;
@@ -327,19 +328,22 @@ impl Binder<'_> {
     }
 
     /// The arguments have the types of the call.
-    pub(super) fn invoke(&self, call: Call, values: Vec<Typed>) -> Result<Typed> {
+    pub(super) fn invoke(&self, mut call: Call, values: Vec<Typed>) -> Result<Typed> {
         if call.function.is_spatial() {
             srid::must_match(
                 call.function.name,
                 values.iter().map(|value| value.typing.srid),
             )?;
         }
+        if call.function.properties.is_collated {
+            call.letters = Collation::among(&values)?.letters()?;
+        }
         let typing = Typing {
             srid: call.srid(
                 |at| values.get(at)?.typing.srid,
                 |at| values.get(at)?.datum()?.int(),
             ),
-            ..result_typing(call.function, call.returns.clone(), &values)
+            ..result_typing(call.function, call.returns.clone(), &values)?
         };
         Typed::new(
             LibraryFunction::expr(call, values.into_iter().map(|value| value.expr).collect()),
@@ -461,7 +465,11 @@ fn resolutions(
     function::resolve(overloads, &actuals.collect_vec(), also_converts)
 }
 
-pub(super) fn result_typing(function: &Function, returns: Type, values: &[Typed]) -> Typing {
+pub(super) fn result_typing(
+    function: &Function,
+    returns: Type,
+    values: &[Typed],
+) -> Result<Typing> {
     let numbers = values
         .iter()
         .filter(|value| value.of().innermost().category() == Category::Number && !value.is_null());
@@ -487,11 +495,12 @@ pub(super) fn result_typing(function: &Function, returns: Type, values: &[Typed]
             .first()
             .and_then(Typed::as_str)
             .is_some_and(super::first_release::is_whole_field);
-    Typing {
+    Ok(Typing {
+        collation: Collation::derived(&typing.of, values)?,
         scale: typing
             .scale
             .or(scale.filter(|_| *typing.of.innermost() == Type::Numeric))
             .or(is_whole.then_some(0)),
         ..typing
-    }
+    })
 }

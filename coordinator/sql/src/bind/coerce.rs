@@ -10,12 +10,23 @@ use geofed_shared::types::{Datum, Declared, Modifier, Type, text};
 use geofed_shared::{Result, SqlState};
 use itertools::Itertools;
 
+use super::collation::Collation;
 use super::typed::Typing;
 use super::{Binder, Typed, first_release, unsupported};
 
 impl Binder<'_> {
     /// Makes any cast that exists.
     pub(super) fn convert(&mut self, value: Typed, to: &Type) -> Result<Typed> {
+        if value.of() == to {
+            return Ok(value);
+        }
+        let collation = Collation::derived(to, [&value])?;
+        let mut converted = self.converted(value, to)?;
+        converted.typing.collation = collation;
+        Ok(converted)
+    }
+
+    fn converted(&mut self, value: Typed, to: &Type) -> Result<Typed> {
         let from = value.of().clone();
         let to = &with_dimensions(to, &value);
         if from == *to {
@@ -65,7 +76,7 @@ impl Binder<'_> {
     /// A value that nothing gives a type is text.
     pub(super) fn known(&mut self, value: Typed) -> Result<Typed> {
         if *value.of() == Type::Unknown {
-            self.settle(value, &Type::Text)
+            self.convert(value, &Type::Text)
         } else {
             Ok(value)
         }
@@ -112,6 +123,7 @@ impl Binder<'_> {
                 .map(|value| &value.typing)
         };
         let typing = Typing {
+            collation: Collation::among(&values)?,
             modifier: values
                 .iter()
                 .map(|value| value.typing.modifier)

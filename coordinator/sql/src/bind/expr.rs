@@ -14,11 +14,12 @@ use geofed_shared::types::{Datum, Type, text};
 use geofed_shared::{Error, Result, SqlState};
 use itertools::Itertools;
 
+use super::collation::Collation;
 use super::fold::{fault, fold};
 use super::scope::Field;
 use super::{Binder, Typed, unsupported};
 use crate::names::matching;
-use crate::syntax::{normalized, trim_function};
+use crate::syntax::trim_function;
 
 /// PostgreSQL's limit.
 const MOST_PARAMETERS: usize = 65_535;
@@ -312,27 +313,6 @@ impl Binder<'_> {
         }
     }
 
-    fn collate(&mut self, operand: &ast::Expr, collation: &ast::ObjectName) -> Result<Typed> {
-        let value = self.expr(operand)?;
-        let name = collation
-            .0
-            .last()
-            .and_then(|part| part.as_ident())
-            .map(normalized)
-            .unwrap_or_default();
-        if !matches!(&*name, "C" | "POSIX" | "ucs_basic" | "default") {
-            return Err(Error::unsupported(format!(
-                "collation {collation} is not supported: text compares by its bytes, as with COLLATE \"C\""
-            )));
-        } else if !value.of().innermost().is_string() && *value.of() != Type::Unknown {
-            return Err(SqlState::DATATYPE_MISMATCH.error(format!(
-                "collations are not supported by type {}",
-                value.of()
-            )));
-        }
-        Ok(value)
-    }
-
     /// `ROW(values)`.
     pub(super) fn row(&mut self, values: Vec<Typed>) -> Result<Typed> {
         self.record(
@@ -355,15 +335,23 @@ impl Binder<'_> {
         let types = names
             .into_iter()
             .zip(values.iter().map(|value| value.of().clone()));
-        self.invoke(Call::row(types.collect())?, values)
+        let is_collated = values
+            .iter()
+            .any(|value| value.typing.collation.implicit() != Collation::Default);
+        let mut record = self.invoke(Call::row(types.collect())?, values)?;
+        if is_collated {
+            record.typing.collation = Collation::Unknown;
+        }
+        Ok(record)
     }
 
     pub(super) fn fields_of(&mut self, record: &Typed) -> Result<Vec<Field>> {
         let field = |(at, (name, of)): (i32, &(String, Type))| {
-            let value = self.invoke(
+            let mut value = self.invoke(
                 Call::field(record.of().clone(), of.clone())?,
                 vec![record.clone(), Typed::integer(at)],
             )?;
+            value.typing.collation = value.typing.collation.max(record.typing.collation);
             Ok(Field {
                 name: name.clone(),
                 value,

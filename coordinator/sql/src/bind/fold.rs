@@ -3,14 +3,10 @@
 //! One that fails becomes a [`Raise`]. That fails the query, whatever its rows, unless a constant
 //! condition rules it out: `CASE WHEN false THEN 1 / 0 END` is NULL.
 
-use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::datatypes::Schema;
+use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, ScalarValue};
-use datafusion::logical_expr::execution_props::ExecutionProps;
-use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, lit};
-use datafusion::physical_expr::create_physical_expr;
+use geofed_logical::constant::{evaluate, value_or_failure};
 use geofed_logical::expr::{any, has_subquery, is_strict_in};
 use geofed_logical::function::LibraryFunction;
 use geofed_logical::lazy::Raise;
@@ -31,31 +27,23 @@ pub(super) fn fold(expr: Expr) -> Result<Expr> {
     let nulls = operands
         .iter()
         .positions(|operand| operand.as_literal().is_some_and(ScalarValue::is_null));
-    let takes_nulls = matches!(&expr, Expr::ScalarFunction(call) if !call.func.is_strict());
+    let call = LibraryFunction::of(&expr).map(|(call, _)| call);
+    // PostgreSQL computes all arguments of a function that returns a set, even beside a NULL.
+    let takes_nulls = matches!(&expr, Expr::ScalarFunction(call) if !call.func.is_strict())
+        || call.is_some_and(|call| call.function.signature.returns_set);
     if !takes_nulls && nulls.into_iter().any(|at| is_strict_in(&expr, at)) && fault(&expr).is_none()
     {
         return checked(ScalarValue::try_new_null(&type_of(&expr)?)).map(lit);
     }
-    if operands
+    let is_constant = operands
         .iter()
-        .any(|operand| operand.as_literal().is_none())
-    {
-        return Ok(expr);
+        .all(|operand| operand.as_literal().is_some())
+        && call.is_none_or(|call| call.volatility() == Volatility::Immutable);
+    if is_constant {
+        checked(value_or_failure(&expr))
+    } else {
+        Ok(expr)
     }
-    if let Some((call, arguments)) = LibraryFunction::of(&expr) {
-        match call.volatility() {
-            Volatility::Immutable => {}
-            // PostgreSQL does not know of this NULL when it plans, so the operands beside it can still fail.
-            Volatility::Stable if evaluate(&expr).is_ok_and(|value| value.is_null()) => {
-                return Ok(LibraryFunction::deferred(call, arguments));
-            }
-            _ => return Ok(expr),
-        }
-    }
-    Ok(match evaluate(&expr) {
-        Ok(value) => lit(value),
-        Err(error) => Raise::expr(error, type_of(&expr)?),
-    })
 }
 
 /// The first constant within `expr` that could not be computed.
@@ -89,36 +77,4 @@ impl Typed {
         let value = is_constant.then(|| evaluate(&self.expr).ok())??;
         Some(Self::scalar(value, self.of().clone()))
     }
-}
-
-fn evaluate(expr: &Expr) -> Result<ScalarValue> {
-    let value = match (expr, LibraryFunction::of(expr)) {
-        (Expr::Literal(value, _), _) => return Ok(value.clone()),
-        (_, Some((call, arguments))) => {
-            let arguments = arguments
-                .iter()
-                .map(|argument| checked(evaluate(argument)?.to_array()));
-            let arguments: Vec<ArrayRef> = arguments.try_collect()?;
-            geofed_shared::serving::compute_for(
-                if call.function.is_spatial() {
-                    usize::MAX
-                } else {
-                    0
-                },
-                || call.evaluate(&arguments, 1),
-            )?
-        }
-        _ => {
-            let one = RecordBatchOptions::new().with_row_count(Some(1));
-            let row = RecordBatch::try_new_with_options(Schema::empty().into(), Vec::new(), &one)?;
-            let physical = create_physical_expr(
-                expr,
-                &DFSchema::empty(),
-                &ExecutionProps::new(),
-                &PhysicalPlanningContext::default(),
-            );
-            checked(physical.and_then(|physical| physical.evaluate(&row)?.into_array(1)))?
-        }
-    };
-    checked(ScalarValue::try_from_array(&value, 0))
 }

@@ -7,6 +7,7 @@
 mod aggregate;
 mod call;
 mod coerce;
+mod collation;
 mod compare;
 mod conditional;
 mod expr;

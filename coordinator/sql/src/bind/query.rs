@@ -10,6 +10,7 @@ use itertools::Itertools;
 
 use super::relation::Relation;
 use super::scope::Scope;
+use super::typed::Typing;
 use super::{Binder, Clause, Level, Typed, unsupported};
 use crate::plan;
 
@@ -231,10 +232,15 @@ impl Binder<'_> {
         };
         Ok(Relation::over(
             plan,
-            columns
-                .into_iter()
-                .enumerate()
-                .map(|(at, (_, typing))| (name(at), typing)),
+            columns.into_iter().enumerate().map(|(at, (_, typing))| {
+                (
+                    name(at),
+                    Typing {
+                        collation: typing.collation.implicit(),
+                        ..typing
+                    },
+                )
+            }),
         ))
     }
 }

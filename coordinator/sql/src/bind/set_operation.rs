@@ -142,6 +142,7 @@ impl Binder<'_> {
         for (a, b) in left.values().into_iter().zip(right.values()) {
             let is_text = a.text.is_some() && b.text.is_some();
             let (values, mut typing) = self.unify(vec![a, b], operator)?;
+            typing.collation = typing.collation.implicit();
             typing.client = typing.client.or(is_text.then(|| Type::Text.data_type()));
             sides
                 .iter_mut()

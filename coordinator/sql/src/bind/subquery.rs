@@ -89,6 +89,7 @@ impl Binder<'_> {
         let typing = Typing {
             of: value.of().clone().array(),
             client: None,
+            collation: value.typing.collation.implicit(),
             ..value.typing
         };
         let call = AggregateFunction::new_udf(
@@ -226,7 +227,11 @@ impl Binder<'_> {
         {
             let items: Vec<Typed> = items
                 .into_iter()
-                .map(|item| Typed::constant(item, element.clone()))
+                .map(|item| {
+                    let mut item = Typed::constant(item, element.clone())?;
+                    item.typing.collation = array.typing.collation;
+                    Result::<_>::Ok(item)
+                })
                 .try_collect()?;
             // The operator must exist, even if there is no element to apply it to.
             self.operator(

@@ -10,6 +10,7 @@ use geofed_shared::geometry::{Srid, ewkb};
 use geofed_shared::types::time::Zone;
 use geofed_shared::types::{Column, Datum, Modifier, Type, to_array};
 
+use super::collation::Collation;
 use crate::plan::checked;
 
 /// Arrow's decimals have a fixed scale. A `numeric` whose own cannot be foreseen gets this one.
@@ -22,6 +23,7 @@ pub struct Typing {
     pub modifier: Option<Modifier>,
     /// That of all its shapes, if they are known to share one.
     pub srid: Option<Srid>,
+    pub(super) collation: Collation,
     /// The most decimals that one of its numbers has.
     pub(super) scale: Option<i8>,
     /// The type in which the first release gave it to clients, if that can hold its values.
@@ -35,6 +37,7 @@ impl From<Type> for Typing {
             other => other.is_integer().then_some(0),
         };
         Self {
+            collation: Collation::of_type(&of),
             of,
             modifier: None,
             srid: None,
@@ -214,9 +217,13 @@ impl Typed {
 
     /// The same value, once `column` holds it.
     pub(super) fn held_in(&self, column: Expr) -> Result<Self> {
+        let typing = Typing {
+            collation: self.typing.collation.implicit(),
+            ..self.typing.clone()
+        };
         match self.text {
-            Some(_) => Self::from_text(column, self.typing.clone()),
-            None => Ok(Self::new(column, self.typing.clone())),
+            Some(_) => Self::from_text(column, typing),
+            None => Ok(Self::new(column, typing)),
         }
     }
 

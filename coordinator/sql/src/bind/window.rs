@@ -103,7 +103,7 @@ impl Binder<'_> {
             function,
             returns,
             &[&values[..values.len().min(1)], default.as_slice()].concat(),
-        );
+        )?;
         if let Some(first) = values
             .first()
             .filter(|_| name != "ntile" && default.is_none())

@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use super::must_fit;
 use super::regex::{Groups, Regex};
-use super::text::lower;
 use crate::function::Library;
 use crate::function::row::Row;
-use crate::types::Datum;
+use crate::types::{Datum, Letters};
 use crate::{Error, Result, SqlState};
 
 pub(super) fn define(f: &mut Library) {
@@ -19,23 +18,17 @@ pub(super) fn define(f: &mut Library) {
         ("!~~(T, text) bool for text bpchar", false, true),
         ("!~~*(T, text) bool for text bpchar", true, true),
     ] {
-        f.scalar(signature, move |s: &str, pattern: &str| {
-            Ok(if ignores_case {
-                like(&lower(s), &lower(pattern))
-            } else {
-                like(s, pattern)
-            }? != is_negated)
-        });
-    }
-    for (signature, flags, is_negated) in [
-        ("~(T, text) bool for text bpchar", "", false),
-        ("~*(T, text) bool for text bpchar", "i", false),
-        ("!~(T, text) bool for text bpchar", "", true),
-        ("!~*(T, text) bool for text bpchar", "i", true),
-    ] {
-        f.scalar(signature, move |row: &mut Row| {
-            search(row, flags).map(|(s, regex)| regex.is_match(s) != is_negated)
-        });
+        f.scalar(
+            signature,
+            move |letters: Letters, s: &str, pattern: &str| {
+                Ok(if ignores_case {
+                    like(&letters.lower_text(s), &letters.lower_text(pattern))
+                } else {
+                    like(s, pattern)
+                }? != is_negated)
+            },
+        )
+        .is_collated = ignores_case;
     }
     f.scalar(
         "like_escape(text, text) text",
@@ -56,19 +49,32 @@ pub(super) fn define(f: &mut Library) {
         "similar_to_escape(text, text = '\\') text",
         similar_to_regex,
     );
+
+    f.defaults.is_collated = true;
+    for (signature, flags, is_negated) in [
+        ("~(T, text) bool for text bpchar", "", false),
+        ("~*(T, text) bool for text bpchar", "i", false),
+        ("!~(T, text) bool for text bpchar", "", true),
+        ("!~*(T, text) bool for text bpchar", "i", true),
+    ] {
+        f.scalar(signature, move |row: &mut Row| {
+            search(row, flags).map(|(s, regex)| regex.is_match(s) != is_negated)
+        });
+    }
     f.scalar("substring(text, text) text", |row: &mut Row| {
         search(row, "").map(|(s, regex)| first_group(s, regex))
     });
+    // PostgreSQL reads the pattern even if the text is NULL.
     f.scalar("substring(text, text, text) text", |row: &mut Row| {
-        let (s, pattern) = (
-            row.get::<&str>(0)?,
-            similar_to_regex(row.get::<&str>(1)?, row.get::<&str>(2)?)?,
-        );
+        let (s, letters) = (row.get::<Option<&str>>(0)?, row.call.letters);
+        let pattern = similar_to_regex(row.get::<&str>(1)?, row.get::<&str>(2)?)?;
+        let Some(s) = s else { return Ok(None) };
         Ok(first_group(
             s,
-            row.prepared(&pattern, || Regex::new(&pattern, ""))?,
+            row.prepared(&pattern, || Regex::new(&pattern, "", letters))?,
         ))
-    });
+    })
+    .takes_null_in(0);
 
     f.scalar(
         "regexp_like(text, text, text = '') bool",
@@ -155,6 +161,7 @@ pub(super) fn define(f: &mut Library) {
             }))
         },
     );
+    f.defaults.is_collated = false;
 }
 
 /// Whether the whole text fits. After a mismatch, the last `%` takes one more character.
@@ -228,10 +235,12 @@ fn similar_to_regex(pattern: &str, escape: &str) -> Result<String> {
 
 /// The text and the pattern, which are the first two arguments.
 fn search<'a, 'r>(row: &'r mut Row<'a>, flags: &str) -> Result<(&'a str, &'r Regex)> {
-    let (s, pattern) = (row.get::<&str>(0)?, row.get::<&str>(1)?);
+    let (s, pattern, letters) = (row.get::<&str>(0)?, row.get::<&str>(1)?, row.call.letters);
     Ok((
         s,
-        row.prepared(&[flags, pattern].join("\0"), || Regex::new(pattern, flags))?,
+        row.prepared(&[flags, pattern].join("\0"), || {
+            Regex::new(pattern, flags, letters)
+        })?,
     ))
 }
 

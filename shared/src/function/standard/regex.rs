@@ -10,6 +10,7 @@ use regex_automata::meta::{self, Builder};
 use regex_automata::util::syntax;
 use regex_automata::{Anchored, Input, MatchKind};
 
+use crate::types::Letters;
 use crate::{Error, Result, SqlState};
 
 pub(super) struct Regex {
@@ -20,6 +21,8 @@ pub(super) struct Regex {
     prefers_short: bool,
 }
 
+const WORD: &str = "\\p{Alphabetic}0-9_";
+
 /// Where the whole match and each group lie.
 pub(super) type Groups = Vec<Option<Range<usize>>>;
 
@@ -28,7 +31,7 @@ fn invalid(cause: impl std::fmt::Display) -> Error {
 }
 
 impl Regex {
-    pub(super) fn new(pattern: &str, flags: &str) -> Result<Self> {
+    pub(super) fn new(pattern: &str, flags: &str, letters: Letters) -> Result<Self> {
         let embedded = pattern
             .strip_prefix("(?")
             .and_then(|rest| rest.split_once(')'));
@@ -40,7 +43,10 @@ impl Regex {
                 .strip_prefix("***=")
                 .map_or(("", pattern), |literal| ("q", literal)),
         };
-        let mut translation = Translation::default();
+        let mut translation = Translation {
+            is_ascii: letters == Letters::Ascii,
+            ..Translation::default()
+        };
         let (mut config, mut is_literal) =
             (syntax::Config::new().dot_matches_new_line(true), false);
         for flag in flags.chars().chain(own.chars()) {
@@ -65,7 +71,7 @@ impl Regex {
             }
         }
         match is_literal {
-            true => pattern.chars().for_each(|c| translation.literal(c)),
+            true => pattern.chars().for_each(|c| translation.atom(c)),
             false => translation.pattern(pattern)?,
         }
         let build = |pattern: &str, kind| {
@@ -163,6 +169,8 @@ struct Translation {
     out: String,
     stops_at_lines: bool,
     ignores_case: bool,
+    /// Whether only the characters of ASCII have cases and classes.
+    is_ascii: bool,
     /// For each, whether it is not greedy.
     quantifiers: Vec<bool>,
     has_branches: bool,
@@ -172,6 +180,23 @@ struct Translation {
 impl Translation {
     fn literal(&mut self, c: char) {
         self.out += &format!("\\x{{{:x}}}", u32::from(c));
+    }
+
+    /// A character that stands for itself, outside brackets.
+    fn atom(&mut self, c: char) {
+        let has_no_case = self.is_ascii && !c.is_ascii();
+        self.out += if has_no_case { "(?-i:" } else { "" };
+        self.literal(c);
+        self.out += if has_no_case { ")" } else { "" };
+    }
+
+    /// A class, given as its members are written between brackets.
+    fn class(&mut self, members: &str, is_negated: bool) {
+        let (not, only) = (
+            if is_negated { "^" } else { "" },
+            if self.is_ascii { "&&[:ascii:]" } else { "" },
+        );
+        self.out += &format!("[{not}{members}{only}]");
     }
 
     fn pattern(&mut self, mut rest: &str) -> Result<()> {
@@ -212,6 +237,7 @@ impl Translation {
                     self.out.push(c);
                     (self.out, rest) = (std::mem::take(&mut self.out) + quantifier, after);
                 }
+                _ if !c.is_ascii() => self.atom(c),
                 _ => {
                     self.has_branches |= c == '|';
                     self.has_top_branches |= c == '|' && depth == 0;
@@ -232,12 +258,23 @@ impl Translation {
         let translated = match c {
             'd' => "[0-9]",
             'D' => "[^0-9]",
-            'w' => "[\\p{Alphabetic}0-9_]",
-            'W' => "[^\\p{Alphabetic}0-9_]",
-            'y' => "\\b",
-            'Y' => "\\B",
-            'm' => "\\b{start}",
-            'M' => "\\b{end}",
+            'w' | 'W' | 's' | 'S' => {
+                self.class(
+                    if matches!(c, 'w' | 'W') { WORD } else { "\\s" },
+                    c.is_uppercase(),
+                );
+                ""
+            }
+            'y' | 'Y' | 'm' | 'M' => {
+                let edge = match c {
+                    'y' => "b",
+                    'Y' => "B",
+                    'm' => "b{start}",
+                    _ => "b{end}",
+                };
+                self.out += &format!("(?{}:\\{edge})", if self.is_ascii { "-u" } else { "" });
+                ""
+            }
             'Z' => "\\z",
             'b' => "\\x08",
             'B' => "\\\\",
@@ -289,24 +326,30 @@ impl Translation {
             ) {
                 (']', _) if !is_first => break,
                 ('[', Some((class, after))) => {
-                    self.out += &match class {
-                        "alpha" => "\\p{Alphabetic}".into(),
-                        "alnum" => "\\p{Alphabetic}0-9".into(),
-                        "word" => "\\p{Alphabetic}0-9_".into(),
-                        "upper" | "lower" if self.ignores_case => "\\p{Alphabetic}".into(),
-                        "upper" => "\\p{Uppercase}".into(),
-                        "lower" => "\\p{Lowercase}".into(),
-                        "space" => "\\s".into(),
-                        "punct" => "\\p{P}\\p{S}".into(),
-                        "print" => "\\P{Cc}".into(),
-                        "graph" => "[\\P{Cc}&&\\S]".into(),
-                        "digit" | "xdigit" | "blank" | "cntrl" | "ascii" => format!("[:{class}:]"),
+                    let members = match class {
+                        "alpha" => "\\p{Alphabetic}",
+                        "alnum" => "\\p{Alphabetic}0-9",
+                        "word" => WORD,
+                        "upper" | "lower" if self.ignores_case => "\\p{Alphabetic}",
+                        "upper" => "\\p{Uppercase}",
+                        "lower" => "\\p{Lowercase}",
+                        "space" => "\\s",
+                        "punct" => "\\p{P}\\p{S}",
+                        "print" => "\\P{Cc}",
+                        "graph" => "[\\P{Cc}&&\\S]",
+                        "digit" | "xdigit" | "blank" | "cntrl" | "ascii" => &format!("[:{class}:]"),
                         _ => return Err(invalid(format!("there is no class {class}"))),
                     };
+                    self.class(members, false);
                     rest = after;
                 }
                 ('\\', _) => rest = self.escape(rest)?,
                 ('-', _) if !is_first && !rest.starts_with(']') => self.out.push('-'),
+                _ if self.is_ascii && self.ignores_case && !c.is_ascii() => {
+                    return Err(Error::unsupported(format!(
+                        "with COLLATE \"C\", a regular expression that ignores case cannot have {c} in brackets"
+                    )));
+                }
                 _ => self.literal(c),
             }
         }

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::must_fit;
 use crate::function::adapter::{Any, Rest};
 use crate::function::{Call, Library};
-use crate::types::{Datum, Type, cast, text};
+use crate::types::{Datum, Letters, Type, cast, text};
 use crate::{Error, Result, SqlState};
 
 /// The words that cannot stand as a column's or a function's name without quotes.
@@ -66,26 +66,30 @@ pub(super) fn define(f: &mut Library) {
     f.scalar("octet_length(T) int4 for text bpchar", |s: &str| s.len())
         .total();
     f.scalar("bit_length(text) int4", |s: &str| 8 * s.len());
-    f.scalar("lower(text) text", lower).total();
-    f.scalar("upper(text) text", |s: &str| {
-        s.chars().map(upper_case).collect::<String>()
+    f.scalar("lower(text) text", |letters: Letters, s: &str| {
+        letters.lower_text(s)
     })
+    .collated()
     .total();
-    f.scalar("initcap(text) text", |s: &str| {
+    f.scalar("upper(text) text", |letters: Letters, s: &str| {
+        s.chars().map(|c| letters.upper(c)).collect::<String>()
+    })
+    .collated()
+    .total();
+    f.scalar("initcap(text) text", |letters: Letters, s: &str| {
         let is_first = [true]
             .into_iter()
-            .chain(s.chars().map(|c| !c.is_alphabetic() && !c.is_ascii_digit()));
-        s.chars()
-            .zip(is_first)
-            .map(|(c, is_first)| {
-                if is_first {
-                    upper_case(c)
-                } else {
-                    lower_case(c)
-                }
-            })
-            .collect::<String>()
+            .chain(s.chars().map(|c| !letters.has(c) && !c.is_ascii_digit()));
+        let cased = |(c, is_first)| {
+            if is_first {
+                letters.upper(c)
+            } else {
+                letters.lower(c)
+            }
+        };
+        s.chars().zip(is_first).map(cased).collect::<String>()
     })
+    .collated()
     .total();
     f.scalar("btrim(text, text = ' ') text", |s: &str, set: &str| {
         s.trim_matches(|c| set.contains(c)).to_owned()
@@ -271,23 +275,6 @@ fn printed(call: &Call, first: usize, values: &Rest) -> Result<Vec<Option<String
         .zip(&call.arguments[first..])
         .map(print)
         .collect()
-}
-
-/// A letter that would become several stays as it is.
-fn upper_case(c: char) -> char {
-    c.to_uppercase().exactly_one().unwrap_or(c)
-}
-
-fn lower_case(c: char) -> char {
-    c.to_lowercase().next().unwrap_or(c)
-}
-
-pub(super) fn lower(s: &str) -> String {
-    if s.is_ascii() {
-        s.to_ascii_lowercase()
-    } else {
-        s.chars().map(lower_case).collect()
-    }
 }
 
 /// The positions, counted from 0, that `substring` takes.

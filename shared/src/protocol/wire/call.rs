@@ -4,8 +4,8 @@ use super::value::digits;
 use super::{malformed, required};
 use crate::function::{Call, Volatility};
 use crate::protocol::v1::{self, expression};
-use crate::types::Type;
 use crate::types::time::Zone;
+use crate::types::{Letters, Type};
 use crate::{Error, Result};
 
 pub(super) fn encode_call(call: &Call) -> Result<expression::Call> {
@@ -24,6 +24,7 @@ pub(super) fn encode_call(call: &Call) -> Result<expression::Call> {
             call.zone.name()
         }
         .to_owned(),
+        c_collation: call.letters == Letters::Ascii,
     })
 }
 
@@ -39,12 +40,15 @@ pub(super) fn decode_call(call: expression::Call) -> Result<Call> {
         Zone::named(&call.time_zone)?
     };
     let returns = || decode_type(required(call.returns, "a call's result")?);
-    let found = match (call.name.as_str(), &arguments[..]) {
+    let mut found = match (call.name.as_str(), &arguments[..]) {
         ("cast", [from]) => Call::cast(from, &returns()?, &zone)?,
         ("field", [record, Type::Int4]) => Call::field(record.clone(), returns()?)?,
         ("row", _) => Call::row(returns()?.fields().into())?,
         (name, _) => Call::exact(name, &arguments, &zone)?,
     };
+    if call.c_collation {
+        found.letters = Letters::Ascii;
+    }
     match found.arguments == arguments && found.volatility() != Volatility::Volatile {
         true => Ok(found),
         false => Err(Error::unsupported(format!(

@@ -16,7 +16,8 @@ use geofed_shared::protocol::{Aggregate, Expr, Output};
 use geofed_shared::{Error, Result};
 
 use super::batch;
-use crate::evaluate::{Rows, convert, evaluate, ordered, row_keys};
+use crate::evaluate::{Rows, evaluate, ordered, row_keys};
+use geofed_shared::types::convert;
 
 struct Groups {
     /// A row for each group.

@@ -140,7 +140,10 @@ impl Generator {
         self.nesting += 1;
         let expr = self.any_form(of, depth);
         self.nesting -= 1;
-        expr
+        match of.innermost().is_string() && self.random.u8(..16) == 0 {
+            true => format!("({expr} COLLATE \"C\")"),
+            false => expr,
+        }
     }
 
     fn any_form(&mut self, of: &Type, depth: usize) -> String {
