@@ -113,7 +113,10 @@ def axis_unit(crs: Handle) -> tuple[int, float]:
 def ellipsoid(step: Step) -> list[float]:
     """Its semi-major axis and its flattening."""
     terms = " ".join(f"+{key}={step[key]}" for key in ("ellps", "a", "b", "rf", "R") if key in step)
-    crs = handle("create", f"+proj=longlat {terms} +type=crs")
+    return ellipsoid_of(handle("create", f"+proj=longlat {terms} +type=crs"))
+
+
+def ellipsoid_of(crs: Handle) -> list[float]:
     major, minor = numbers("ellipsoid_get_parameters", handle("get_ellipsoid", crs), 2, None, None)
     return [major, float(f"{1 - minor / major:.12g}")]
 
@@ -178,6 +181,7 @@ def main() -> None:
         datum = (library.proj_get_id_code(handle("crs_get_datum_forced", flat), 0) or b"").decode()
         if datum in bases and str(code).isdigit():
             flags = "h" * (kind == "compound" or axis_unit(flat)[0] == 3) + "d" * is_deprecated
+            flags += "e" * (authority == "ESRI")
             definition = system(bases[datum], flat)
             # A few codes are current in both authorities for different places, and so mean neither.
             if not is_deprecated and datums.setdefault(int(code), datum) != datum:
@@ -185,8 +189,11 @@ def main() -> None:
             systems[int(code)] = f"{flags}|{datum}|{area(whole)}|{definition}"
     systems[900913] = "d" + systems[3857]
     lines = (f"{code}|{line}\n" for code, line in sorted(systems.items()))
-    columns = "# SRID | h: has heights, d: deprecated | datum | area of use | prime meridian | axes | projection\n"
+    columns = "# SRID | h: has heights, d: deprecated, e: Esri's | datum | area of use | prime meridian | axes | projection\n"
     (TABLES / "systems.txt").write_text(credit + columns + "".join(lines))
+
+    lines = (f"{datum}|{written(ellipsoid_of(base))}\n" for datum, base in sorted(bases.items()))
+    (TABLES / "ellipsoids.txt").write_text(credit + "# datum | semi-major axis and flattening\n" + "".join(lines))
 
     # Every datum's shifts to WGS 84, and those between two others that the database links directly.
     pairs = {(datum, WGS84) for datum in bases if datum != WGS84}

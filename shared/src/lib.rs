@@ -5,6 +5,7 @@ pub mod crs;
 mod error;
 pub mod function;
 pub mod geometry;
+pub mod interrupt;
 pub mod join;
 mod operation;
 pub mod protocol;

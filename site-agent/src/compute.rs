@@ -1,30 +1,23 @@
 //! Moves computing off the threads that do I/O, and onto all cores.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
+use geofed_shared::interrupt::Interrupt;
 use geofed_shared::{Error, Result};
 use tokio::sync::oneshot;
 
-/// Starts at once. Work that nobody awaits any more by the time of its turn is skipped.
+/// Starts at once. The work is interrupted if nobody awaits it any more.
 pub(crate) fn spawn<T, F>(work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
 where
     T: Send + 'static,
     F: FnOnce() -> Result<T> + Send + 'static,
 {
-    let (sender, receiver) = oneshot::channel();
-    rayon::spawn_fifo(move || {
-        if !sender.is_closed()
-            && let Ok(result) = catch_unwind(AssertUnwindSafe(work))
-        {
-            sender.send(result).ok();
-        }
-    });
-    async {
-        receiver
-            .await
-            .map_err(|_| Error::internal("a computation panicked"))?
+    let (interrupt, (sender, receiver)) = (Interrupt::default(), oneshot::channel());
+    let guard = interrupt.guard();
+    rayon::spawn_fifo(move || drop(sender.send(interrupt.run(work))));
+    async move {
+        let _interrupts_when_dropped = guard;
+        receiver.await.map_err(Error::internal)?
     }
 }
 

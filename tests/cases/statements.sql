@@ -72,6 +72,9 @@ SELECT id FROM one.people WHERE name COLLATE "C" ILIKE 'é%' OR lower(name COLLA
 ! SELECT (1 / (id - 1) IS NULL) IS NOT UNKNOWN FROM one.people
 ! SELECT id FROM one.people WHERE CASE WHEN 1 / (id - 1) > 0 THEN 1 ELSE 2 END = 3
 ! SELECT 1 / (id - 1) = (SELECT NULL::int) FROM one.people
+! SELECT NULL::timestamptz IN (now(), 'a'::text::timestamptz)
+! SELECT '12:3 2'::interval
+! SELECT nullif('\x61'::bytea, name) FROM one.people
 ! SELECT generate_series(NULL, 1 / (id - 1)) FROM one.people
 ! SELECT substring(name, 'a', id || 'xy') FROM one.people WHERE id = 4
 -- Time.

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use crate::processes::{Federation, run};
 use crate::region::REGION;
-use crate::servers::Postgres;
+use crate::servers::{Database, Postgres};
 
 const SITES: [&str; 5] = [
     "cadastre",
@@ -17,8 +17,8 @@ const SITES: [&str; 5] = [
 /// The size of a GeoPackage blob's header, with an envelope of four numbers.
 const HEADER: usize = 40;
 
-#[tokio::test]
-async fn its_answers_are_those_of_postgis() {
+/// The region in one PostGIS database, and behind agents.
+async fn both_ways() -> (Database, Federation) {
     let oracle = Postgres::shared().database("demo").await;
     for site in SITES {
         oracle.execute(&format!("CREATE SCHEMA {site}")).await;
@@ -30,6 +30,34 @@ async fn its_answers_are_those_of_postgis() {
             .each_ref()
             .map(|(site, source)| (*site, source.as_str())),
     );
+    (oracle, federation)
+}
+
+#[tokio::test]
+async fn the_cookbook_answers_as_postgis_does() {
+    let (oracle, federation) = both_ways().await;
+    let blocks = include_str!("../../docs/cookbook.md")
+        .split("```sql")
+        .skip(1);
+    let recipes: Vec<_> = blocks
+        .map(|block| block.split_once("```").unwrap().0)
+        .collect();
+    assert_eq!(recipes.len(), 10);
+    for sql in recipes {
+        // As text, which is the same whatever type a number reaches the client in.
+        let sql = format!(
+            "SELECT r::text FROM ({}) r",
+            sql.trim().trim_end_matches(';')
+        );
+        let expected = oracle.rows(&sql).await;
+        assert!(expected[0][0].as_ref().unwrap().len() > 4, "{sql}");
+        assert_eq!(federation.client().rows(&sql).await, expected, "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn its_answers_are_those_of_postgis() {
+    let (oracle, federation) = both_ways().await;
     let questions: Vec<_> = REGION
         .transcript
         .split("\n\n")
@@ -83,7 +111,7 @@ fn as_postgis_tables(site: &str) -> String {
             "SELECT concat_ws(',', id, {quoted} {wkb}) FROM {table}"
         ));
         format!(
-            "CREATE TABLE {site}.{table} (id int, {} text, geom geometry);
+            "CREATE TABLE {site}.{table} (id int, {} text, geom geometry(Geometry, 32756));
              INSERT INTO {site}.{table} VALUES ({});
              CREATE INDEX ON {site}.{table} USING gist (geom); ANALYZE {site}.{table};",
             texts.join(" text, "),

@@ -93,6 +93,8 @@ struct Request {
 impl Engine {
     /// Contacts no site.
     pub fn new(config: &Config) -> Result<Self> {
+        // It fails only if an earlier engine has set it.
+        let _ = datafusion::common::runtime::set_join_set_tracer(&running::Inherit);
         let limits = config.limits.clone();
         let views = config
             .views

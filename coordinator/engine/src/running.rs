@@ -3,13 +3,17 @@
 //! The query runs in a task of its own. So its deadline ends it, and frees the sites, even while a
 //! client is not reading; and a panic in it is an error to the client, never a short answer.
 
+use std::any::Any;
 use std::sync::LazyLock;
 use std::time::Instant;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
+use datafusion::common::runtime::JoinSetTracer;
+use futures::future::BoxFuture;
 use futures::stream;
 use futures::{FutureExt, StreamExt, TryStreamExt};
+use geofed_shared::interrupt::Interrupt;
 use geofed_shared::serving::{Permit, metrics};
 use geofed_shared::{Error, ErrorKind, Result};
 use prometheus_client::metrics::counter::Counter;
@@ -66,17 +70,37 @@ impl Engine {
         let engine = self.clone();
         let (planned, header) = oneshot::channel();
         let (sender, batches) = mpsc::channel(1);
+        let interrupt = Interrupt::default();
+        let guard = interrupt.guard();
+        // The query's task may be deep in computing, so another one watches the time.
+        let mut watch = AbortOnDropHandle::new(tokio::spawn({
+            let guard = interrupt.guard();
+            async move {
+                let _interrupts_when_done = guard;
+                tokio::select! {
+                    () = until(deadline) => Error::new(ErrorKind::DeadlineExceeded, "the query ran past its deadline"),
+                    () = cancelled.cancelled() => cancellation(),
+                }
+            }
+        }));
         let run = async move {
             tracing::debug!(sql = query.sql, "began");
             let outcome = tokio::select! {
-                outcome = pump(&engine, query, planned, sender, &mut record) => outcome,
-                () = until(deadline) => Err(Error::new(ErrorKind::DeadlineExceeded, "the query ran past its deadline")),
-                () = cancelled.cancelled() => Err(cancellation()),
+                outcome = interrupt.run_task(pump(&engine, query, planned, sender, &mut record)) => outcome,
+                stop = &mut watch => return record.close(Err(stop.unwrap_or_else(Error::internal))),
             };
-            record.close(outcome)
+            let is_stopped = outcome.is_err() && interrupt.is_raised();
+            record.close(if is_stopped {
+                Err(watch.await.unwrap_or_else(Error::internal))
+            } else {
+                outcome
+            })
         };
         let task = AbortOnDropHandle::new(tokio::spawn(run.instrument(span)));
-        let outcome = task.map(|joined| joined.map_err(Error::internal)?);
+        let outcome = task.map(move |joined| {
+            drop(guard);
+            joined.map_err(Error::internal)?
+        });
         let Ok((schema, progress)) = header.await else {
             return Err(outcome
                 .await
@@ -90,6 +114,25 @@ impl Engine {
             batches,
             progress,
         })
+    }
+}
+
+/// Has each task that DataFusion starts run within the interrupt of its query.
+pub(super) struct Inherit;
+
+type Outcome = Box<dyn Any + Send>;
+
+impl JoinSetTracer for Inherit {
+    fn trace_future(&self, work: BoxFuture<'static, Outcome>) -> BoxFuture<'static, Outcome> {
+        Interrupt::current().over(work).boxed()
+    }
+
+    fn trace_block(
+        &self,
+        work: Box<dyn FnOnce() -> Outcome + Send>,
+    ) -> Box<dyn FnOnce() -> Outcome + Send> {
+        let interrupt = Interrupt::current();
+        Box::new(move || interrupt.within(work))
     }
 }
 

@@ -13,3 +13,4 @@ pub mod marker;
 pub mod restriction;
 pub mod srid;
 pub mod table;
+pub mod window;

@@ -105,7 +105,9 @@ impl Scope<'_> {
                 self.of_alternatives(call.args.iter())?
             }
             Expr::ScalarFunction(call) => {
-                if is_spatial_call(expr) {
+                let mixes =
+                    LibraryFunction::properties(expr).is_some_and(|(own, _)| own.mixes_srids);
+                if is_spatial_call(expr) && !mixes {
                     must_match(call.name(), of_children.iter().copied()).map_err(external)?;
                 }
                 let constant = |at: usize| number(call.args.get(at)?).map(|srid| srid as i64);

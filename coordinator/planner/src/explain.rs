@@ -16,6 +16,9 @@ use crate::graph::{Attribute, AttributeKind, Conjunction, Graph, JoinKind, Set, 
 use crate::search::{Node, Op, Placements, Problem, PushedOutput, Task, best_plan};
 use crate::settings::{JoinMethod, Settings, Technique};
 
+/// How many characters of an ordinary operator are shown.
+const LONGEST_OPERATOR: usize = 500;
+
 /// Gives the steps that a region has run.
 pub type StepsRun<'a> = &'a dyn Fn(&Region) -> Vec<String>;
 
@@ -34,11 +37,15 @@ impl Explainer<'_> {
 
     pub fn plan(&mut self, plan: &LogicalPlan, depth: usize) -> Result<()> {
         let is_slow = matches!(plan, LogicalPlan::Join(join) if join.on.is_empty() || join.filter.iter().any(|filter| any(filter, is_spatial_call)));
+        // A constant can be a whole grid of shapes.
+        let mut text = plan.display().to_string();
+        if let Some((cut, _)) = text.char_indices().nth(LONGEST_OPERATOR) {
+            text.replace_range(cut.., "…");
+        }
         self.line(
             depth,
             format_args!(
-                "{}{}",
-                plan.display(),
+                "{text}{}",
                 if is_slow {
                     " (the slow way: all pairs)"
                 } else {

@@ -1,7 +1,7 @@
 //! What is settled on tokens, before the parser: infix relations, `?` parameters and depth.
 
 use datafusion::sql::sqlparser::keywords::Keyword::{self, *};
-use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Word};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Whitespace, Word};
 use geofed_shared::{Error, Result};
 
 /// The quote of the name that stands for all fields of a record. No query can write it.
@@ -26,6 +26,15 @@ pub(crate) fn mark_operators(tokens: &mut [TokenWithSpan], is_relation: impl Fn(
             {
                 parameters += 1;
                 Token::Placeholder(format!("${parameters}"))
+            }
+            // The tokenizer ends this operator of PostGIS one character early.
+            Token::AtArrow
+                if tokens
+                    .get(at + 1)
+                    .is_some_and(|next| next.token == Token::Gt) =>
+            {
+                tokens[at + 1].token = Token::Whitespace(Whitespace::Space);
+                Token::CustomBinaryOperator("@>>".into())
             }
             // The parser takes `(record).*` only as a field's name.
             Token::Mul

@@ -15,13 +15,13 @@ use crate::geometry::sphere::{Vector, wrap};
 const LOCAL: Srid = Srid(999_999);
 
 impl Transform {
-    /// The way from `srid` into metres that suit these points of longitude and latitude, and back.
+    /// The way from `srid` into metres that suit these points of longitude and latitude, and from there to WGS 84.
     pub(crate) fn local(srid: Srid, points: impl Iterator<Item = Coord>) -> Result<[Self; 2]> {
         let definition = format!("{} +datum=WGS84", projection(points));
         let local = || Result::<_>::Ok(System::parse(&definition)?.with_srid(LOCAL));
         Ok([
             Self::between(System::new(srid)?, local()?),
-            Self::between(local()?, System::new(srid)?),
+            Self::between(local()?, System::new(Srid::WGS84)?),
         ])
     }
 }
@@ -69,14 +69,7 @@ fn spread(points: &[Vector]) -> (Coord, f64, f64) {
     let corners = corners
         .map(|(x, y, z)| Vector { x, y, z }.unit())
         .collect_vec();
-    let center = corners.iter().fold(
-        Vector {
-            x: 0.0,
-            y: 0.0,
-            z: 0.0,
-        },
-        |sum, &v| sum + v,
-    );
+    let center = corners.iter().fold(Vector::ZERO, |sum, &v| sum + v);
     let places = corners.iter().map(|corner| corner.degrees());
     let gaps = places
         .array_combinations()

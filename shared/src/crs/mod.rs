@@ -14,8 +14,8 @@ mod tests;
 use geo::Coord;
 
 use self::shift::Shift;
-pub(crate) use self::system::is_geographic;
-pub use self::system::{System, area_of_use};
+pub(crate) use self::system::ellipsoid;
+pub use self::system::{System, area_of_use, authority};
 use crate::geometry::tree::Geometry;
 use crate::geometry::{Bbox, Srid};
 use crate::{Error, Result};

@@ -41,7 +41,7 @@ pub(super) struct Shift {
     pub(super) area: Vec<Bbox>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Step {
     /// To geocentric coordinates, from an ellipsoid with this semi-major axis and flattening.
     Cartesian([f64; 2]),
@@ -66,6 +66,9 @@ pub(super) fn candidates(from: &System, to: &System) -> Vec<Shift> {
     };
     let mut shifts = match (&from.datum, &to.datum) {
         (Datum::Named(from), Datum::Named(to)) => listed(from, to),
+        (Datum::Shifted(from), Datum::Shifted(to)) if from.steps == to.steps => {
+            vec![Shift::identity()]
+        }
         _ => Vec::new(),
     };
     shifts.retain(is_near);
@@ -90,9 +93,15 @@ pub(super) fn candidates(from: &System, to: &System) -> Vec<Shift> {
             .then(by_accuracy)
     });
     if !shifts.iter().any(|shift| covered(shift) >= size(&shared)) {
+        // Outside the area of a named datum, a shift that the user wrote out still applies.
+        let written = match (&from.datum, &to.datum) {
+            (Datum::Shifted(shift), Datum::Named(_)) => shift.clone(),
+            (Datum::Named(_), Datum::Shifted(shift)) => shift.clone().reversed(),
+            _ => Shift::identity(),
+        };
         shifts.push(Shift {
             accuracy: -1.0,
-            ..Shift::identity()
+            ..written
         });
     }
     shifts

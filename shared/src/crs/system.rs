@@ -41,11 +41,25 @@ static LINES: LazyLock<HashMap<u32, &str>> = LazyLock::new(|| {
 static ANGLES: LazyLock<Option<Proj>> =
     LazyLock::new(|| Proj::from_proj_string("+proj=longlat +ellps=WGS84").ok());
 
-/// Whether its coordinates are longitude and latitude.
-pub(crate) fn is_geographic(srid: Srid) -> bool {
-    LINES
-        .get(&srid.0)
-        .is_some_and(|line| line.ends_with(LONGLAT))
+/// The semi-major axis and flattening of its ellipsoid, if its coordinates are longitude and latitude.
+pub(crate) fn ellipsoid(srid: Srid) -> Option<[f64; 2]> {
+    static OF_DATUM: LazyLock<HashMap<&str, &str>> = LazyLock::new(|| {
+        include_str!("ellipsoids.txt")
+            .lines()
+            .filter_map(|line| line.split_once('|'))
+            .collect()
+    });
+    let line = LINES.get(&srid.0).filter(|line| line.ends_with(LONGLAT))?;
+    numbers(OF_DATUM.get(line.split('|').nth(1)?)?)
+}
+
+/// Who defines the code, as in `EPSG`.
+pub fn authority(srid: Srid) -> Option<&'static str> {
+    Some(match LINES.get(&srid.0)?.split('|').next()? {
+        _ if srid.0 == 900_913 => "spatialreferencing.org",
+        flags if flags.contains('e') => "ESRI",
+        _ => "EPSG",
+    })
 }
 
 /// In degrees, in two parts if it crosses the antimeridian. `None` if the code is unknown or deprecated.

@@ -46,8 +46,12 @@ fn a_preimage_loses_no_point() {
             );
             let source = carry(&placing, place.into());
             let landed = carry(&transform, source);
-            let size =
-                10f64.powf(6.5 * rng.f64()) / if is_geographic(Srid(to)) { 1e5 } else { 1.0 };
+            let size = 10f64.powf(6.5 * rng.f64())
+                / if ellipsoid(Srid(to)).is_some() {
+                    1e5
+                } else {
+                    1.0
+                };
             // The point lies on a side or corner of the box as often as within it.
             let mut reach = || if rng.bool() { 0.0 } else { size * rng.f64() };
             let (x, y) = landed.x_y();

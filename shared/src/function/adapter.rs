@@ -6,8 +6,8 @@
 
 use super::Call;
 use super::row::Row;
-use crate::geometry::Srid;
 use crate::geometry::tree::Geometry;
+use crate::geometry::{Bbox, Space, Srid, ewkb};
 use crate::types::json::Jsonb;
 use crate::types::numeric::Numeric;
 use crate::types::time::{Date, Interval, Time, Timestamp, Zone};
@@ -65,6 +65,7 @@ from_row! {
     Numeric: Numeric = Column::text => str::parse;
     Jsonb: Jsonb = Column::text => str::parse;
     Geometry: Geometry = Column::bytes => Geometry::read;
+    Bbox: Bbox = Column::bytes => |shape| ewkb::bbox(shape, Space::Plane);
     Srid: Srid = Column::int => Srid::new;
     Date: Date = Column::int => |days| Ok(Date(days as i32));
     Time: Time = Column::int => |micros| Ok(Time(micros));
@@ -88,6 +89,20 @@ pub(super) struct Any(pub(super) Datum);
 
 from_row! {
     Any: Any = |column, row| Some(Any(column.get(row))) => Ok;
+}
+
+/// The shapes of an array, without its NULLs.
+impl FromRow for Vec<Geometry> {
+    type Value<'a> = Self;
+
+    fn read(row: &Row, at: usize) -> Result<Self> {
+        let shapes = Vec::<Datum>::read(row, at)?;
+        shapes
+            .iter()
+            .filter_map(Datum::bytes)
+            .map(Geometry::read)
+            .collect()
+    }
 }
 
 impl FromRow for Datum {

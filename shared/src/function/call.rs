@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use itertools::Itertools;
-use rayon::prelude::*;
 
 use super::row::{Argument, Row};
 use super::{Actual, Body, Formal, Function, Kernel, SridRule, Volatility, named, resolve};
 use crate::geometry::Srid;
+use crate::interrupt::{checkpoint, in_parallel};
 use crate::relation::holds_for_arrays;
 use crate::types::time::Zone;
 use crate::types::{Datum, Letters, Type, cast, convert, to_array};
@@ -185,6 +185,7 @@ impl Call {
                 default(at)
             }?)
             .ok()?,
+            SridRule::Fixed(srid) => srid,
             SridRule::InValue => return None,
         };
         Some(
@@ -255,6 +256,7 @@ impl Call {
         let values = |positions: Range<usize>| {
             let (mut row, strict) = (Row::new(self, &arguments), &strict);
             positions.map(move |position| {
+                checkpoint();
                 row.position = position;
                 match strict.iter().any(|column| column.is_null(position)) {
                     true => Ok(Datum::Null),
@@ -267,9 +269,8 @@ impl Call {
             return to_array(&mut values(0..rows), &self.returns);
         }
         let length = rows.div_ceil(PIECES_PER_THREAD * rayon::current_num_threads());
-        let starts = (0..rows).into_par_iter().step_by(length);
-        let pieces = starts.map(|start| values(start..rows.min(start + length)).collect());
-        let pieces: Vec<Vec<Datum>> = pieces.collect::<Result<_>>()?;
+        let piece = |at: usize| values(at * length..rows.min((at + 1) * length)).collect();
+        let pieces: Vec<Vec<Datum>> = in_parallel(rows.div_ceil(length), 1, piece)?;
         to_array(&mut pieces.into_iter().flatten().map(Ok), &self.returns)
     }
 

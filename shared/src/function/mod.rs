@@ -20,10 +20,13 @@ use std::sync::{Arc, LazyLock};
 
 use self::adapter::Adapter;
 pub use self::call::Call;
-pub use self::properties::{Bounds, Meaning, Output, Properties, Scale, SridRule, Volatility};
+pub use self::properties::{
+    Bounds, Meaning, Output, Properties, Scale, Side, SridRule, Volatility,
+};
 pub use self::resolve::{Actual, Resolution, common_type, resolve};
 use self::row::Row;
 pub use self::signature::{Formal, Parameter, Signature};
+pub use self::spatial::{LEFT_OUT, left_out};
 use crate::Result;
 use crate::relation::Predicate;
 use crate::types::{Category, Datum, Type};
@@ -48,6 +51,9 @@ pub enum Body {
     Aggregate(&'static str),
     /// The engine's window function of the same name.
     Window,
+    /// A window function that the scalar function of this name computes for a whole partition. That
+    /// takes the array of the first argument and the first row's other arguments, and gives an array.
+    Partition(&'static str),
 }
 
 type RowFunction = dyn Fn(&mut Row) -> Result<Datum> + Send + Sync;
@@ -96,7 +102,7 @@ impl Function {
         match &self.body {
             Body::Scalar(_) => self.properties.nullable >> argument.min(63) & 1 == 0,
             Body::Relation(_) => true,
-            Body::Aggregate(_) | Body::Window => false,
+            Body::Aggregate(_) | Body::Window | Body::Partition(_) => false,
         }
     }
 }

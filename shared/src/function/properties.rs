@@ -1,5 +1,6 @@
 //! What is known of a function beside its signature and its code.
 
+use crate::geometry::{Bbox, Srid};
 use crate::types::Datum;
 
 #[derive(Clone, Debug, Default)]
@@ -23,6 +24,8 @@ pub struct Properties {
     /// It gives the same shape in other coordinates. A policy that lists a function of a guarded
     /// shape also allows it of the converted shape.
     pub is_conversion: bool,
+    /// Its shapes need not share an SRID.
+    pub mixes_srids: bool,
     /// An aggregate whose last argument is written in `WITHIN GROUP (ORDER BY …)`.
     pub is_ordered_set: bool,
     pub srid: SridRule,
@@ -50,6 +53,8 @@ pub enum SridRule {
     OfShape,
     /// It is the argument at this position.
     Argument(usize),
+    /// It is always this one.
+    Fixed(Srid),
     /// Only the value tells.
     InValue,
 }
@@ -65,6 +70,9 @@ pub enum Bounds {
     Inside,
     /// Within this distance of the argument's box, given the other arguments.
     Near(fn(&[Datum]) -> Option<f64>),
+    /// It is the argument under an affine map. Given the other arguments, this gives a box around all
+    /// that goes into a window.
+    Mapped(fn(&[f64], &Bbox) -> Option<Bbox>),
     /// It is the argument in another CRS.
     Transformed,
 }
@@ -88,6 +96,24 @@ pub enum Meaning {
     WithinDistance,
     /// Whether their matrix fits the third argument.
     Pattern,
+    /// A measure that is never under their least distance. On the globe it may be so by a hundredth.
+    AtLeastDistance,
+    /// Whether such a measure is at most the third argument.
+    FullyWithin,
+    /// The distance between their stored boxes.
+    BoxDistance,
+    /// It holds only if their stored boxes meet, or both are empty.
+    BoxesMeet,
+    /// It holds only if the first has a point at least as far that way as some point of the second.
+    Toward(Side),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    West,
+    East,
+    South,
+    North,
 }
 
 /// How many decimals a `numeric` that it gives has, for clients that must know that ahead.
@@ -136,6 +162,12 @@ impl Properties {
         self
     }
 
+    /// For a body that takes an `Option` only where an overload lacks the parameter.
+    pub(super) fn strict(&mut self) -> &mut Self {
+        self.nullable = 0;
+        self
+    }
+
     pub(super) fn total(&mut self) -> &mut Self {
         self.is_total = true;
         self
@@ -149,6 +181,16 @@ impl Properties {
     pub(super) fn conversion(&mut self, bounds: Bounds) -> &mut Self {
         self.is_conversion = true;
         self.bounds(bounds)
+    }
+
+    pub(super) fn mixes_srids(&mut self) -> &mut Self {
+        self.mixes_srids = true;
+        self
+    }
+
+    /// The shape that it gives lies within the box of its first argument.
+    pub(super) fn inside(&mut self) -> &mut Self {
+        self.bounds(Bounds::Inside)
     }
 
     pub(super) fn ordered_set(&mut self) -> &mut Self {

@@ -7,7 +7,8 @@
 //! concat(variadic any) text
 //! ```
 //!
-//! `|` parts the names of one function, and `T` stands for each type after `for`.
+//! `|` parts the names of one function, and `T` stands for each type after `for`. `G` stands for
+//! the first four letters of that type, by which PostGIS names a parameter `geom` or `geog`.
 
 use std::fmt;
 
@@ -52,7 +53,7 @@ pub enum Formal {
 pub(super) fn expand(entry: &str) -> impl Iterator<Item = (String, Signature)> {
     let (entry, types) = entry.split_once(" for ").unwrap_or((entry, "T"));
     types.split(' ').flat_map(move |each| {
-        let entry = entry.replace('T', each);
+        let entry = entry.replace('T', each).replace('G', &format!("{each:.4}"));
         let (names, rest) = entry.split_once('(').expect("a signature has parameters");
         let (separator, signature) = (
             if names.starts_with(char::is_alphabetic) {
@@ -140,6 +141,15 @@ impl Formal {
 }
 
 impl Signature {
+    /// What it returns, as in `setof geometry`.
+    pub fn result(&self) -> String {
+        format!(
+            "{}{}",
+            if self.returns_set { "setof " } else { "" },
+            self.returns
+        )
+    }
+
     /// The parameter that takes the argument at a position.
     pub fn parameter(&self, position: usize) -> Option<&Parameter> {
         self.parameters

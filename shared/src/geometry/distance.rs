@@ -8,9 +8,10 @@ use super::index::{FAN, Node, stop_if};
 use super::locate::{Fill, Location};
 use super::segment::{Segment, length, turn};
 use super::shape::{Content, Paths};
-use super::sphere::{self, Surface};
+use super::sphere::{self, Spheroid, Surface};
 use super::{Bbox, Dimension, Shape, Space};
 use crate::Result;
+use crate::interrupt::checkpoint;
 
 impl Shape {
     /// `ST_Distance`: in the units of the CRS, or for geography in metres on the spheroid.
@@ -30,7 +31,7 @@ impl Shape {
             // A hole that strays out of its shell's box must not bring a pair nearer than a filter allows.
             Space::Plane => nearest(self, other, f64::INFINITY, 0.0)
                 .map(|found| found.distance.max(self.bbox().distance(&other.bbox()))),
-            Space::Sphere => sphere::distance(self, other, surface),
+            Space::Sphere => sphere::distance(self, other, Spheroid::of(self.srid())?, surface),
         })
     }
 
@@ -42,9 +43,24 @@ impl Shape {
         }
     }
 
-    /// Its point that is nearest to `other`, in the plane.
-    pub(crate) fn closest_point(&self, other: &Self) -> Option<Coord> {
-        nearest(self, other, f64::INFINITY, 0.0).map(|found| found.points[0])
+    /// Its point that is nearest to `other` in the plane, and that of `other`.
+    pub(crate) fn closest_points(&self, other: &Self) -> Option<[Coord; 2]> {
+        nearest(self, other, f64::INFINITY, 0.0).map(|found| found.points)
+    }
+}
+
+impl Paths {
+    /// The distance to its nearest edge or lone point, and the nearest place on that.
+    pub(crate) fn nearest_edge(&self, point: Coord) -> (f64, Coord) {
+        let mut search = Search {
+            best: None,
+            limit: f64::INFINITY,
+            enough: 0.0,
+        };
+        let _ = search.point(point, self, &self.index().root);
+        search.best.map_or((f64::INFINITY, point), |found| {
+            (found.distance, found.points[1])
+        })
     }
 }
 
@@ -211,6 +227,7 @@ impl Search {
     }
 
     fn nodes(&mut self, paths: [&Paths; 2], a: &Node, b: &Node) -> ControlFlow<()> {
+        checkpoint();
         if a.opens_before(b) {
             let children = paths[0].index().children(a);
             return self.nearest_first(children, &b.bbox, |this, a| this.nodes(paths, a, b));

@@ -1,14 +1,21 @@
 //! GeoJSON geometry objects. They have Z, but no M.
 
+use itertools::Itertools;
 use serde_json::Value;
 
 use super::Srid;
 use super::ewkb::walk::{MAX_DEPTH, too_deep};
 use super::tree::{Axes, Geometry, Kind, Part, Vertex};
 use super::wkt::write_number;
-use crate::{Error, Result};
+use crate::{Error, Result, crs};
 
-pub(crate) fn write(geometry: &Geometry, decimals: usize, with_crs: bool) -> String {
+/// `crs` is the name of its coordinate system. `bbox` holds its least and greatest corner.
+pub(crate) fn write(
+    geometry: &Geometry,
+    decimals: usize,
+    crs: Option<&str>,
+    bbox: Option<[Vertex; 2]>,
+) -> String {
     let axes = Axes {
         m: false,
         ..geometry.axes
@@ -18,8 +25,30 @@ pub(crate) fn write(geometry: &Geometry, decimals: usize, with_crs: bool) -> Str
         axes,
         decimals,
     };
-    writer.object(&geometry.root, with_crs.then_some(geometry.srid));
+    let mut members = crs
+        .map(|name| format!(r#""crs":{{"type":"name","properties":{{"name":"{name}"}}}},"#))
+        .unwrap_or_default();
+    if let Some(corners) = bbox {
+        let mut numbers = corners
+            .iter()
+            .flat_map(|corner| corner.ordinates(axes))
+            .map(|number| format!("{number:.*}", decimals.min(99)));
+        members += &format!(r#""bbox":[{}],"#, numbers.join(","));
+    }
+    writer.object(&geometry.root, &members);
     writer.out
+}
+
+/// As in `EPSG:4326`, or else as a URN. An unknown SRID has none.
+pub(crate) fn crs_name(srid: Srid, is_urn: bool) -> Result<Option<String>> {
+    match crs::authority(srid) {
+        _ if srid == Srid::UNKNOWN => Ok(None),
+        Some(authority) if is_urn => Ok(Some(format!("urn:ogc:def:crs:{authority}::{srid}"))),
+        Some(authority) => Ok(Some(format!("{authority}:{srid}"))),
+        None => Err(Error::invalid(format!(
+            "SRID {srid} is no known EPSG or ESRI code"
+        ))),
+    }
 }
 
 struct Writer {
@@ -29,16 +58,12 @@ struct Writer {
 }
 
 impl Writer {
-    fn object(&mut self, part: &Part, crs: Option<Srid>) {
+    fn object(&mut self, part: &Part, members: &str) {
         self.out
-            .extend([r#"{"type":""#, part.kind().name(), r#"","#]);
-        if let Some(srid) = crs {
-            self.out +=
-                &format!(r#""crs":{{"type":"name","properties":{{"name":"EPSG:{srid}"}}}},"#);
-        }
+            .extend([r#"{"type":""#, part.kind().name(), r#"","#, members]);
         if let Part::Many(Kind::Collection, members) = part {
             self.out.push_str(r#""geometries":"#);
-            self.array(members, |this, member| this.object(member, None));
+            self.array(members, |this, member| this.object(member, ""));
         } else {
             self.out.push_str(r#""coordinates":"#);
             self.coordinates(part);
@@ -90,12 +115,12 @@ pub(crate) fn parse(text: &str, default: Srid) -> Result<Geometry> {
             let code = name
                 .rsplit(':')
                 .next()
-                .and_then(|code| code.parse::<u16>().ok());
-            let code = code.filter(|_| name.contains("EPSG"));
-            Srid(
-                code.ok_or_else(|| bad(format!("the crs {name:?} is no EPSG code")))?
+                .and_then(|code| code.parse::<u32>().ok());
+            let code = code.filter(|_| name.contains("EPSG") || name.contains("ESRI"));
+            Srid::new(
+                code.ok_or_else(|| bad(format!("the crs {name:?} is no EPSG or ESRI code")))?
                     .into(),
-            )
+            )?
         }
     };
     let mut axes = Axes::XY;

@@ -9,6 +9,7 @@ use std::ops::ControlFlow;
 use super::Bbox;
 use super::segment::Segment;
 use super::shape::Paths;
+use crate::interrupt::checkpoint;
 
 /// Segments to a leaf. Fewer make tests faster, and the index larger and slower to build.
 pub(crate) const RUN: usize = 8;
@@ -286,6 +287,7 @@ fn leaf_pairs<B>(
     visit: &mut impl FnMut(&Node, &Node) -> ControlFlow<B>,
 ) -> ControlFlow<B> {
     if a.opens_before(b) {
+        checkpoint();
         let mut near = indexes[0]
             .children(a)
             .iter()

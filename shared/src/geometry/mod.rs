@@ -7,11 +7,15 @@ mod bbox;
 mod box_array;
 mod box_relation;
 pub mod codec;
+pub(crate) mod degrees;
 mod distance;
 pub mod ewkb;
+pub(crate) mod geohash;
 pub(crate) mod geojson;
 pub(crate) mod index;
 pub(crate) mod locate;
+pub(crate) mod mvt;
+pub(crate) mod polyline;
 mod raster;
 #[cfg(test)]
 pub(crate) mod sample;
@@ -19,10 +23,13 @@ pub(crate) mod segment;
 pub(crate) mod shape;
 mod shape_array;
 pub(crate) mod sphere;
+pub(crate) mod svg;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
+pub(crate) mod traverse;
 pub(crate) mod tree;
+pub(crate) mod twkb;
 pub(crate) mod wkt;
 
 use std::fmt;

@@ -5,7 +5,7 @@ use geo::Coord;
 
 use super::tree::{Geometry, Kind, Part, Vertex};
 use super::{Bbox, Shape, Space, Srid, ewkb, wkt};
-use crate::operation::is_valid;
+use crate::operation::validity::is_valid;
 
 const GRID: u8 = 6;
 
@@ -16,8 +16,7 @@ pub(crate) fn shape(text: &str) -> Shape {
 
 impl Part {
     pub(crate) fn shape(&self) -> Shape {
-        let bytes = Geometry::flat(self.clone(), Srid::UNKNOWN).to_ewkb();
-        Shape::read(&bytes, Space::Plane).unwrap()
+        self.to_shape().unwrap()
     }
 
     pub(crate) fn text(&self) -> String {

@@ -303,13 +303,18 @@ impl Paths {
 
     /// The boundary of its lines, sorted: the points where an odd number of them end.
     pub(crate) fn ends(&self) -> &[Coord] {
+        self.ends_where(|lines| lines % 2 == 1)
+    }
+
+    /// The first call settles the boundary, as the points where the number of lines that end passes `rule`.
+    pub(crate) fn ends_where(&self, rule: fn(usize) -> bool) -> &[Coord] {
         self.ends.get_or_init(|| {
             let lines = self.list.iter().filter(|path| path.role == Role::Line);
             let ends = lines.flat_map(|path| [path.first, path.last]);
             let mut ends: Vec<Coord> = ends.map(|at| self.coords[at as usize]).collect();
             ends.sort_unstable_by(by_position);
             ends.chunk_by(Coord::eq)
-                .filter(|same| same.len() % 2 == 1)
+                .filter(|same| rule(same.len()))
                 .map(|same| same[0])
                 .collect()
         })

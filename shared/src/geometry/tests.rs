@@ -57,7 +57,10 @@ fn exercise(bytes: &[u8]) {
     for space in [Space::Plane, Space::Sphere] {
         let [shape, fixed] = [bytes, &fixed].map(|bytes| Shape::read(bytes, space).unwrap());
         assert_eq!(ewkb::bbox(bytes, space), Ok(shape.bbox()));
-        assert_eq!(shape.distance(&fixed).unwrap().is_none(), shape.is_empty());
+        match shape.distance(&fixed) {
+            Ok(distance) => assert_eq!(distance.is_none(), shape.is_empty()),
+            Err(error) => assert!(error.message.contains("is not longitude and latitude")),
+        }
         assert!(shape.bbox().contains(&shape.inner_box()));
         let _refused_or_answered = relate(&shape, &fixed);
     }
@@ -80,7 +83,8 @@ fn every_format_gives_back_what_was_written() {
             assert_eq!(wkt::parse(&text, shape.srid).unwrap(), shape, "{text}");
         }
         shape.axes.m = false;
-        let json = geojson::write(&shape, usize::MAX, true);
+        let crs = Some(format!("EPSG:{}", shape.srid));
+        let json = geojson::write(&shape, usize::MAX, crs.as_deref(), None);
         assert_eq!(
             geojson::parse(&json, Srid::WGS84).unwrap().to_ewkb(),
             shape.to_ewkb(),
@@ -121,7 +125,10 @@ fn damaged_text_is_refused_or_read_whole() {
                 &damaged(wkt::write(&shape, wkt::Dialect::Extended, 3)),
                 Srid::UNKNOWN,
             ),
-            geojson::parse(&damaged(geojson::write(&shape, 3, true)), Srid::WGS84),
+            geojson::parse(
+                &damaged(geojson::write(&shape, 3, Some("EPSG:3857"), None)),
+                Srid::WGS84,
+            ),
         ];
         for (read, accepted) in read.iter().zip(&mut accepted) {
             if let Ok(shape) = read {

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::sphere::wrap;
+use super::sphere::{Spheroid, wrap};
 use super::tree::{Axes, Geometry, Part, Vertex};
 use super::{Bbox, Space, Srid, ewkb, geojson, wkt};
 use crate::{Error, Result, crs};
@@ -42,7 +42,7 @@ pub(crate) fn to_geography(mut geometry: Geometry) -> Result<Geometry> {
 pub(crate) fn geographic(srid: Srid) -> Result<Srid> {
     match srid {
         Srid::UNKNOWN | Srid::WGS84 => Ok(Srid::WGS84),
-        _ if crs::is_geographic(srid) => Ok(srid),
+        _ if crs::ellipsoid(srid).is_some() => Spheroid::of(srid).map(|_| srid),
         _ => Err(Error::invalid(format!(
             "geography needs longitude and latitude, which SRID {srid} is not: \
              write ST_Transform(shape, 4326)::geography"

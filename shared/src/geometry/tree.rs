@@ -48,6 +48,11 @@ impl Kind {
         }
     }
 
+    /// Whether a shape of this type has members.
+    pub(crate) fn is_many(self) -> bool {
+        self >= Self::MultiPoint
+    }
+
     /// The multi-part type that holds this one.
     pub(crate) fn multiple(self) -> Self {
         let holds = |kind: &Self| kind.member() == Some(self);
@@ -148,6 +153,14 @@ impl Part {
             Kind::ALL.into_iter().find(fits).unwrap_or(Kind::Collection),
             members,
         )
+    }
+
+    /// The members under this type if they all fit it, and else as a collection.
+    pub(crate) fn many(kind: Kind, members: Vec<Self>) -> Self {
+        let fits = members
+            .iter()
+            .all(|member| Some(member.kind()) == kind.member());
+        Self::Many(if fits { kind } else { Kind::Collection }, members)
     }
 
     pub(crate) fn line(vertices: &[Coord]) -> Self {

@@ -12,6 +12,7 @@ use itertools::Itertools;
 use super::linework::{Label, Linework, Winding};
 use crate::Result;
 use crate::geometry::segment::{by_angle, by_position, side};
+use crate::interrupt::checkpoint;
 
 struct Strand {
     path: usize,
@@ -32,7 +33,13 @@ pub(super) struct Arrangement {
 
 impl Arrangement {
     pub(super) fn new(linework: Linework) -> Result<Self> {
-        let linework = linework.noded()?;
+        let mut arrangement = Self::of_noded(linework.noded()?);
+        arrangement.wind();
+        Ok(arrangement)
+    }
+
+    /// The graph of paths that are taken to meet only at their ends. It knows no windings.
+    pub(super) fn of_noded(linework: Linework) -> Self {
         let strands = distinct_strands(&linework);
         let halves = 2 * strands.len();
         let mut arrangement = Self {
@@ -44,8 +51,7 @@ impl Arrangement {
             last_halves: vec![],
         };
         arrangement.link();
-        arrangement.wind();
-        Ok(arrangement)
+        arrangement
     }
 
     pub(super) fn strands(&self) -> usize {
@@ -54,11 +60,6 @@ impl Arrangement {
 
     pub(super) fn nodes(&self) -> usize {
         self.last_halves.len()
-    }
-
-    /// Whether some stretch was in the linework more than once.
-    pub(super) fn has_overlap(&self) -> bool {
-        self.strands.len() < self.linework.labels.len()
     }
 
     pub(super) fn vertices(&self, strand: usize) -> &[Coord] {
@@ -85,6 +86,29 @@ impl Arrangement {
         std::iter::successors(Some(self.clockwise[half]), next)
     }
 
+    /// For each node from west to east, the halves that leave it, counterclockwise from east.
+    pub(super) fn departures(&self) -> impl Iterator<Item = Vec<usize>> {
+        self.last_halves.iter().map(|&last| {
+            let mut halves = self.fan(last).collect_vec();
+            halves.rotate_right(1);
+            halves.reverse();
+            halves
+        })
+    }
+
+    /// The vertices along some halves, each of which begins where the last one ends.
+    pub(super) fn path(&self, halves: &[usize]) -> Vec<Coord> {
+        let mut path = vec![];
+        for &half in halves {
+            path.pop();
+            match half % 2 {
+                0 => path.extend(self.vertices(half / 2)),
+                _ => path.extend(self.vertices(half / 2).iter().rev()),
+            }
+        }
+        path
+    }
+
     /// Each node's place, and the strands that end there.
     pub(super) fn stars(
         &self,
@@ -98,7 +122,7 @@ impl Arrangement {
         self.last_halves.iter().map(star)
     }
 
-    fn first_edge(&self, half: usize) -> [Coord; 2] {
+    pub(super) fn first_edge(&self, half: usize) -> [Coord; 2] {
         let vertices = self.vertices(half / 2);
         let last = vertices.len() - 1;
         match half % 2 {
@@ -142,6 +166,7 @@ impl Arrangement {
             if known[2 * strand] {
                 continue;
             }
+            checkpoint();
             let outside = self.linework.winding_east_of(point);
             pending.push((self.facing_east(strand, at), outside));
             while let Some((half, winding)) = pending.pop() {
@@ -173,7 +198,7 @@ fn distinct_strands(linework: &Linework) -> Vec<Strand> {
     let mut strands: Vec<Strand> = Vec::with_capacity(paths.list.len());
     let mut edges = HashMap::new();
     for (path, &label) in linework.labels.iter().enumerate() {
-        if let &[from, to] = paths.vertices(&paths.list[path]) {
+        if let (&[from, to], false) = (paths.vertices(&paths.list[path]), linework.keeps_twins) {
             let forward = by_position(&from, &to).is_lt();
             let ends = if forward { [from, to] } else { [to, from] };
             match edges.entry(ends.map(|end| [end.x, end.y].map(|v| (v + 0.0).to_bits()))) {

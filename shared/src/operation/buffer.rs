@@ -20,8 +20,10 @@ use super::overlay::region_of;
 use super::rings::Region;
 use crate::geometry::segment::side;
 use crate::geometry::shape::Paths;
+use crate::geometry::traverse::must_hold;
 use crate::geometry::tree::{Kind, Part};
 use crate::geometry::{Dimension, Shape};
+use crate::interrupt::checkpoint;
 use crate::{Error, Result};
 
 /// An offset curve can cross itself as often as its length squared, so longer paths are buffered
@@ -51,6 +53,8 @@ pub(crate) struct Style {
     cap: Cap,
     join: Join,
     mitre_limit: f64,
+    /// 1 for the left of a line alone, -1 for its right, and 0 for both.
+    side: i8,
 }
 
 /// Reads PostGIS's form, as in `quad_segs=4 endcap=flat join=mitre`. A number alone is `quad_segs`.
@@ -63,6 +67,7 @@ impl FromStr for Style {
             cap: Cap::Round,
             join: Join::Round,
             mitre_limit: 5.0,
+            side: 0,
         };
         for term in text.split_whitespace() {
             let (key, value) = term.split_once('=').unwrap_or(("quad_segs", term));
@@ -73,6 +78,9 @@ impl FromStr for Style {
                 ("join", "round", _) => style.join = Join::Round,
                 ("join", "mitre" | "miter", _) => style.join = Join::Mitre,
                 ("join", "bevel", _) => style.join = Join::Bevel,
+                ("side", "left", _) => style.side = 1,
+                ("side", "right", _) => style.side = -1,
+                ("side", "both", _) => style.side = 0,
                 ("mitre_limit" | "miter_limit", _, Ok(limit @ 1.0..=f64::MAX)) => {
                     style.mitre_limit = limit;
                 }
@@ -83,7 +91,7 @@ impl FromStr for Style {
                     return Err(Error::invalid(format!(
                         "{term:?} is no buffer style: there are quad_segs (up to \
                          {MAX_QUARTER_SEGMENTS}), endcap=round|flat|square, \
-                         join=round|mitre|bevel and mitre_limit (1 or more)"
+                         join=round|mitre|bevel, mitre_limit (1 or more) and side=both|left|right"
                     )));
                 }
             }
@@ -97,18 +105,89 @@ pub(crate) fn buffer(shape: &Shape, distance: f64, style: Style) -> Result<Part>
     let mut linework = Linework::default();
     if let Some(paths) = shape.paths() {
         let radius = distance.abs();
-        Pen { radius, style }.draw(&paths, distance > 0.0, &mut linework)?;
+        // Each vertex can take a half turn of arc, though most take far less.
+        must_hold(paths.coords.len() as f64 * f64::from(style.quarter_segments) / 8.0)?;
+        let pen = Pen { radius, style };
+        match style.side {
+            0 => pen.draw(&paths, distance > 0.0, &mut linework)?,
+            _ if paths.mixed => {
+                return Err(Error::unsupported(
+                    "a mixed collection has no side: buffer each of its members",
+                ));
+            }
+            side => pen.draw_beside(&paths, distance * f64::from(side), &mut linework)?,
+        }
     }
     let polygons = Arrangement::new(linework)?.polygons(|[kept, cut]| kept > 0 && cut == 0);
     Ok(Part::simplest(polygons, Kind::Polygon))
 }
 
-struct Pen {
+pub(super) struct Pen {
     radius: f64,
     style: Style,
 }
 
 impl Pen {
+    /// One that draws both sides, with round ends.
+    pub(super) fn new(radius: f64, style: Style) -> Self {
+        Self {
+            radius,
+            style: Style {
+                cap: Cap::Round,
+                side: 0,
+                ..style
+            },
+        }
+    }
+
+    pub(super) fn outline(&self, shape: &Shape) -> Result<Part> {
+        buffer(shape, self.radius, self.style)
+    }
+
+    /// The curve to the right of a path of distinct vertices, with its loops at inner corners.
+    pub(super) fn beside(&self, path: &[Coord]) -> Vec<Coord> {
+        let last = path.len() - 1;
+        let mut curve = vec![path[0] + self.frame(path[0], path[1]).1];
+        path.array_windows()
+            .for_each(|&corner| self.corner(corner, 0.0, &mut curve));
+        curve.push(path[last] + self.frame(path[last - 1], path[last]).1);
+        curve
+    }
+
+    /// Draws the ground to the left of lines, or to their right if `leftward` is negative. Other shapes
+    /// have no sides, and only grow or shrink by it.
+    fn draw_beside(&self, paths: &Paths, leftward: f64, linework: &mut Linework) -> Result<()> {
+        if paths.dimension != Dimension::Line {
+            return self.draw(paths, leftward > 0.0, linework);
+        }
+        let mut bands = Vec::new();
+        for line in paths
+            .list
+            .iter()
+            .filter(|path| path.dimension() == Dimension::Line)
+        {
+            let mut line = paths.vertices(line).iter().copied().dedup().collect_vec();
+            if leftward > 0.0 {
+                line.reverse();
+            }
+            for start in (0..line.len() - 1).step_by(STRETCH) {
+                let stretch = &line[start..line.len().min(start + STRETCH + 2)];
+                let mut band = Linework::default();
+                band.add(
+                    &closed(
+                        self.beside(stretch)
+                            .into_iter()
+                            .chain(stretch.iter().rev().copied())
+                            .collect(),
+                    ),
+                    Label::ring(0, 1),
+                );
+                bands.push(Arrangement::new(band)?.region(|[winding, _]| winding > 0));
+            }
+        }
+        linework.add_union(bands, 0)
+    }
+
     /// Draws what is kept as the first operand, and what is cut out of it as the second.
     fn draw(&self, paths: &Paths, grows: bool, linework: &mut Linework) -> Result<()> {
         let mut region = region_of(paths);
@@ -175,6 +254,7 @@ impl Pen {
         };
         let last = path.len() - 1;
         let band = |start: usize| {
+            checkpoint();
             let end = last.min(start + STRETCH + 1);
             let (mut stretch, mut curve) = (path[start..=end].to_vec(), vec![]);
             for is_end in [end == last, start == 0] {
@@ -216,12 +296,10 @@ impl Pen {
     }
 
     fn cap(&self, end: Coord, ahead: Coord, right: Coord, curve: &mut Vec<Coord>) {
-        let end = if self.style.cap == Cap::Square {
-            end + ahead
-        } else {
-            end
-        };
-        curve.push(end + right);
+        match self.style.cap {
+            Cap::Square => curve.extend([end + ahead + right, end + ahead - right]),
+            Cap::Round | Cap::Flat => curve.push(end + right),
+        }
         if self.style.cap == Cap::Round {
             self.arc(end, right, PI, curve);
         }

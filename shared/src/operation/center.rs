@@ -5,6 +5,7 @@ use geo::{Centroid, Coord, GeometryCollection, LineString, Polygon};
 use crate::geometry::segment::length;
 use crate::geometry::tree::{Part, Vertex};
 use crate::geometry::{Bbox, Dimension};
+use crate::interrupt::checkpoint;
 
 /// The centre of mass of the parts of the highest dimension that have any extent.
 pub(crate) fn centroid(root: &Part) -> Option<Coord> {
@@ -81,4 +82,71 @@ fn level_stretches(rings: &[&[Vertex]]) -> Vec<(f64, Coord)> {
         .map(|first| (0.0, first))
         .chain(stretches)
         .collect()
+}
+
+/// The point with the least sum of distances to some points that are weighted by their M, by
+/// Weiszfeld's method. Also says whether a step of under `tolerance` was reached within `steps`.
+pub(crate) fn geometric_median(points: &[Vertex], tolerance: f64, steps: u64) -> (Vertex, bool) {
+    let place = |vertex: &Vertex| [vertex.xy.x, vertex.xy.y, vertex.z];
+    let distance = |a: [f64; 3], b: [f64; 3]| {
+        (0..3)
+            .map(|axis| (a[axis] - b[axis]).powi(2))
+            .sum::<f64>()
+            .sqrt()
+    };
+    let mean = |weight: &dyn Fn(&Vertex) -> f64| {
+        let total: f64 = points.iter().map(weight).sum();
+        let along = |axis| {
+            points
+                .iter()
+                .map(|point| place(point)[axis] * weight(point))
+                .sum::<f64>()
+                / total
+        };
+        ([0, 1, 2].map(along), total)
+    };
+    let total = |center| {
+        points
+            .iter()
+            .map(|point| point.m * distance(place(point), center))
+            .sum::<f64>()
+    };
+    let (mut median, mut has_settled) = (mean(&|point| point.m).0, false);
+    for _ in 0..steps {
+        checkpoint();
+        let is_here = |point: &Vertex| distance(place(point), median) <= f64::EPSILON;
+        let (target, pull) = mean(&|point| {
+            if is_here(point) {
+                0.0
+            } else {
+                point.m / distance(place(point), median)
+            }
+        });
+        // A point at the median holds it back by its own weight, after Vardi and Zhang.
+        let held = points
+            .iter()
+            .filter(|point| is_here(point))
+            .map(|point| point.m)
+            .sum::<f64>()
+            / (pull * distance(target, median));
+        let moves = held < 1.0;
+        let next = if moves {
+            [0, 1, 2].map(|axis| target[axis] + held * (median[axis] - target[axis]))
+        } else {
+            median
+        };
+        has_settled = total(median) - total(next) < tolerance || !moves;
+        if has_settled {
+            break;
+        }
+        median = next;
+    }
+    (
+        Vertex {
+            xy: (median[0], median[1]).into(),
+            z: median[2],
+            m: 0.0,
+        },
+        has_settled,
+    )
 }

@@ -51,6 +51,8 @@ impl Label {
 pub(super) struct Linework {
     pub paths: Paths,
     pub labels: Vec<Label>,
+    /// Whether edges that coincide stay apart in the arrangement.
+    pub keeps_twins: bool,
 }
 
 impl Linework {
@@ -282,7 +284,7 @@ impl Cuts {
 }
 
 /// Orders two points on or near an edge from its start to its end, with no rounding.
-fn by_progress(from: Coord, to: Coord, a: Coord, b: Coord) -> Ordering {
+pub(super) fn by_progress(from: Coord, to: Coord, a: Coord, b: Coord) -> Ordering {
     let along = to - from;
     let key = |point: Coord| {
         let [x, y] = [point.x * along.x.signum(), point.y * along.y.signum()].map(|v| v + 0.0);

@@ -4,12 +4,12 @@ use geo::Coord;
 use geo::convex_hull::graham_hull;
 use itertools::Itertools;
 
-use crate::geometry::segment::{Segment, by_position, length, side};
-use crate::geometry::tree::{Kind, Part, Vertex};
+use crate::geometry::segment::{by_position, side};
+use crate::geometry::tree::{Kind, Part};
 
 /// A polygon that runs clockwise from its lowest vertex, or a line or point if it has no area.
 pub(crate) fn convex_hull(root: &Part) -> Option<Part> {
-    let mut vertices = root.runs().concat();
+    let mut vertices = root.outer_vertices().collect_vec();
     if matches!(vertices[..], [from, to] if from.xy != to.xy) {
         return Some(Part::Line(vertices));
     }
@@ -88,54 +88,4 @@ pub(crate) fn boundary(root: &Part) -> Part {
             Part::simplest(leaves.cloned().collect(), Kind::Collection).grouped()
         }
     }
-}
-
-/// Douglas and Peucker's simplification. Lines and rings that collapse are dropped.
-pub(crate) fn simplify(root: Part, tolerance: f64) -> Option<Part> {
-    Some(match root {
-        _ if root.is_empty() => root,
-        Part::Point(_) => root,
-        Part::Line(ref line) if line.len() <= 2 => root,
-        Part::Line(line) => match salient(&line, tolerance) {
-            line if matches!(line[..], [from, to] if from.xy == to.xy) => return None,
-            line => Part::Line(line),
-        },
-        Part::Polygon(rings) => {
-            let rings = rings.iter().map(|ring| salient(ring, tolerance));
-            let mut rings = rings.map(|ring| (ring.len() >= 4).then_some(ring));
-            let shell = rings.next()??;
-            Part::Polygon([shell].into_iter().chain(rings.flatten()).collect())
-        }
-        Part::Many(kind, members) => {
-            let members = members
-                .into_iter()
-                .filter_map(|part| simplify(part, tolerance));
-            Some(Part::Many(kind, members.collect())).filter(|left| !left.is_empty())?
-        }
-    })
-}
-
-/// `geo` recurses for each vertex that it keeps, so a long spiral would overflow the stack there.
-fn salient(path: &[Vertex], tolerance: f64) -> Vec<Vertex> {
-    let mut kept = path.first().copied().into_iter().collect_vec();
-    let mut pending = (path.len() > 1)
-        .then(|| (0, path.len() - 1))
-        .into_iter()
-        .collect_vec();
-    while let Some((first, last)) = pending.pop() {
-        let (from, to) = (path[first].xy, path[last].xy);
-        let chord = Segment { from, to };
-        let offset = |at: usize| match chord.holds(path[at].xy) {
-            true => 0.0,
-            false => length(chord.nearest(path[at].xy) - path[at].xy),
-        };
-        let offsets = (first + 1..last).rev().map(|at| (offset(at), at));
-        match offsets.max_by(|a, b| a.0.total_cmp(&b.0)) {
-            Some((offset, at)) if offset > tolerance.abs() => {
-                pending.extend([(at, last), (first, at)])
-            }
-            _ => kept.push(path[last]),
-        }
-    }
-    kept
 }

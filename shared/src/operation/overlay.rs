@@ -7,6 +7,7 @@ use itertools::Itertools;
 
 use super::arrangement::Arrangement;
 use super::linework::{Label, Linework, Winding};
+use super::precision::UnitGrid;
 use super::rings::Region;
 use crate::Result;
 use crate::geometry::ewkb::walk::Role;
@@ -14,8 +15,8 @@ use crate::geometry::index::Node;
 use crate::geometry::locate::{Fill, Location};
 use crate::geometry::segment::by_position;
 use crate::geometry::shape::{Path, Paths};
-use crate::geometry::tree::{Geometry, Kind, Part};
-use crate::geometry::{Bbox, Dimension, Shape, Space, Srid};
+use crate::geometry::tree::{Kind, Part};
+use crate::geometry::{Bbox, Dimension, Shape};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Overlay {
@@ -38,6 +39,11 @@ impl Overlay {
 
     /// The result in its simplest type. An empty one has the dimension that it might have had.
     pub(crate) fn of(self, a: &Shape, b: &Shape) -> Result<Part> {
+        self.on_grid(a, b, None)
+    }
+
+    /// As [`Self::of`], with every vertex on a grid of this size.
+    pub(crate) fn on_grid(self, a: &Shape, b: &Shape, grid: Option<f64>) -> Result<Part> {
         let operands = [a, b].map(Shape::paths);
         let (mut linework, mut points) = (Linework::default(), vec![]);
         for (operand, paths) in operands.iter().enumerate() {
@@ -46,7 +52,7 @@ impl Overlay {
             let matters_alone = self.keeps([operand == 0, operand == 1]);
             match other {
                 _ if paths.mixed => linework.add_collection(paths, operand)?,
-                _ if matters_alone => linework.add_paths(paths, operand),
+                _ if matters_alone || grid.is_some() => linework.add_paths(paths, operand),
                 Some(other) => linework.add_paths_near(paths, operand, &other.index().root.bbox),
                 None => {}
             }
@@ -68,7 +74,28 @@ impl Overlay {
             Some(Dimension::Line) => Kind::Line,
             Some(Dimension::Area) => Kind::Polygon,
         };
-        Ok(Part::simplest(self.parts(linework, points)?, empty))
+        Ok(Part::simplest(
+            self.parts_on_grid(linework, points, grid)?,
+            empty,
+        ))
+    }
+
+    /// The work is done in units of the grid, where its points are exact.
+    fn parts_on_grid(
+        self,
+        linework: Linework,
+        points: Vec<Coord>,
+        grid: Option<f64>,
+    ) -> Result<Vec<Part>> {
+        let Some(grid) = grid.map(UnitGrid::new) else {
+            return self.parts(linework, points);
+        };
+        let points = points.into_iter().map(|point| grid.cell(point)).collect();
+        let mut parts = self.parts(linework.rounded(grid)?, points)?;
+        for vertex in parts.iter_mut().flat_map(Part::vertices_mut) {
+            vertex.xy = grid.place(vertex.xy);
+        }
+        Ok(parts)
     }
 
     /// The points, lines and polygons of the result, none of which lies in another.
@@ -85,7 +112,7 @@ impl Overlay {
         parts.extend(graph.polygons(inside));
         if !points.is_empty() {
             let rest = Part::Many(Kind::Collection, parts.clone());
-            let rest = Shape::read(&Geometry::flat(rest, Srid::UNKNOWN).to_ewkb(), Space::Plane)?;
+            let rest = rest.to_shape()?;
             if let Some(rest) = rest.paths() {
                 points.retain(|&point| rest.locate(point, Fill::NonZero) == Location::Exterior);
             }
@@ -107,7 +134,10 @@ impl Overlay {
 }
 
 /// The points, lines and polygons of the union of any number of shapes.
-pub(crate) fn union_all(shapes: impl Iterator<Item = Result<Shape>>) -> Result<Vec<Part>> {
+pub(crate) fn union_all(
+    shapes: impl Iterator<Item = Result<Shape>>,
+    grid: Option<f64>,
+) -> Result<Vec<Part>> {
     let (mut linework, mut points, mut regions) = (Linework::default(), vec![], vec![]);
     for shape in shapes {
         let shape = shape?;
@@ -117,7 +147,7 @@ pub(crate) fn union_all(shapes: impl Iterator<Item = Result<Shape>>) -> Result<V
         regions.extend(polygons_of(&paths));
     }
     linework.add_union(regions, 0)?;
-    Overlay::Union.parts(linework, points)
+    Overlay::Union.parts_on_grid(linework, points, grid)
 }
 
 pub(super) fn region_of(paths: &Paths) -> Region {

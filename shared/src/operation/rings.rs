@@ -15,6 +15,7 @@ use crate::geometry::locate::{Fill, Location};
 use crate::geometry::segment::signed_area;
 use crate::geometry::shape::{Paths, counterclockwise};
 use crate::geometry::tree::{Part, Vertex};
+use crate::interrupt::{Interrupt, checkpoint};
 
 /// How many regions are merged at once. More spare passes over edges that survive, and fewer
 /// spare crossings among edges that will not.
@@ -26,35 +27,42 @@ pub(super) type Region = Vec<Vec<Coord>>;
 impl Arrangement {
     /// Simple rings around the faces that `inside` picks.
     pub(super) fn region(&self, inside: impl Fn(Winding) -> bool) -> Region {
-        self.outlines(inside).into_iter().flatten().collect()
+        self.outlines(self.bounds(inside))
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// The faces that `inside` picks, with shells clockwise as PostGIS gives them.
     pub(super) fn polygons(&self, inside: impl Fn(Winding) -> bool) -> Vec<Part> {
-        let (mut polygons, mut loose_holes) = (vec![], vec![]);
-        for outline in self.outlines(inside) {
-            let (shells, holes): (Region, Region) =
-                outline.into_iter().partition(|ring| counterclockwise(ring));
-            let is_loose = shells.is_empty();
-            polygons.extend(shells.into_iter().map(|shell| vec![shell]));
-            match polygons.last_mut().filter(|_| !is_loose) {
-                Some(polygon) => polygon.extend(holes),
-                None => loose_holes.extend(holes),
-            }
+        let (mut polygons, loose_holes) = sorted(self.outlines(self.bounds(inside)));
+        match &mut polygons[..] {
+            [only] => only.extend(loose_holes),
+            several => place_holes(several, loose_holes),
         }
-        place_holes(&mut polygons, loose_holes);
-        let reversed = |ring: Vec<Coord>| ring.into_iter().rev().map(Vertex::from).collect();
-        let part = |rings: Region| Part::Polygon(rings.into_iter().map(reversed).collect());
-        polygons.into_iter().map(part).collect()
+        polygons.into_iter().map(polygon).collect()
     }
 
-    /// Each connected piece of each face's edge, cut into simple rings where it touches itself.
-    fn outlines(&self, inside: impl Fn(Winding) -> bool) -> Vec<Region> {
+    /// Each bounded face that `inside` picks, as a polygon of its own.
+    pub(super) fn faces(&self, inside: impl Fn(Winding) -> bool) -> Vec<Part> {
+        let bounds = (0..self.strands()).flat_map(|strand| self.sides(strand).map(&inside));
+        let (mut polygons, loose_holes) = sorted(self.outlines(bounds.collect()));
+        place_holes(&mut polygons, loose_holes);
+        polygons.into_iter().map(polygon).collect()
+    }
+
+    /// For each half, whether it has the inside on its left alone.
+    fn bounds(&self, inside: impl Fn(Winding) -> bool) -> Vec<bool> {
         let bounding = |strand| {
             let [left, right] = self.sides(strand).map(&inside);
             [left && !right, right && !left]
         };
-        let bounds = (0..self.strands()).flat_map(bounding).collect_vec();
+        (0..self.strands()).flat_map(bounding).collect()
+    }
+
+    /// Each connected piece of each face's edge, cut into simple rings where it touches itself. A
+    /// strand with the same face on both sides is in no ring.
+    fn outlines(&self, bounds: Vec<bool>) -> Vec<Region> {
         let mut unused = bounds.clone();
         // The halves walked that are in no ring yet, and for each node the one that leaves it.
         let (mut trail, mut leaving) = (vec![], vec![None; self.nodes()]);
@@ -66,7 +74,7 @@ impl Arrangement {
                 leaving[self.origin(half)] = Some(trail.len());
                 trail.push(half);
                 if let Some(since) = leaving[self.origin(half ^ 1)] {
-                    outline.push(self.ring(&trail[since..]));
+                    outline.extend((trail[since] != half ^ 1).then(|| self.path(&trail[since..])));
                     (trail.drain(since..)).for_each(|half| leaving[self.origin(half)] = None);
                 }
                 next = self.fan(half ^ 1).find(|&half| bounds[half]);
@@ -76,25 +84,31 @@ impl Arrangement {
         }
         outlines
     }
+}
 
-    fn ring(&self, halves: &[usize]) -> Vec<Coord> {
-        let mut ring = vec![];
-        for &half in halves {
-            ring.pop();
-            match half % 2 {
-                0 => ring.extend(self.vertices(half / 2)),
-                _ => ring.extend(self.vertices(half / 2).iter().rev()),
-            }
+/// Each shell with the holes that touch it, and the other holes.
+fn sorted(outlines: Vec<Region>) -> (Vec<Region>, Region) {
+    let (mut polygons, mut loose_holes) = (vec![], vec![]);
+    for outline in outlines {
+        let (shells, holes): (Region, Region) =
+            outline.into_iter().partition(|ring| counterclockwise(ring));
+        let is_loose = shells.is_empty();
+        polygons.extend(shells.into_iter().map(|shell| vec![shell]));
+        match polygons.last_mut().filter(|_| !is_loose) {
+            Some(polygon) => polygon.extend(holes),
+            None => loose_holes.extend(holes),
         }
-        ring
     }
+    (polygons, loose_holes)
+}
+
+fn polygon(rings: Region) -> Part {
+    let reversed = |ring: Vec<Coord>| ring.into_iter().rev().map(Vertex::from).collect();
+    Part::Polygon(rings.into_iter().map(reversed).collect())
 }
 
 /// Gives each hole to the smallest shell around it. None of them touches that shell.
 fn place_holes(polygons: &mut [Region], holes: Region) {
-    if let [only] = polygons {
-        return only.extend(holes);
-    }
     if holes.is_empty() || polygons.is_empty() {
         return;
     }
@@ -107,6 +121,7 @@ fn place_holes(polygons: &mut [Region], holes: Region) {
         .map(|rings| signed_area(&rings[0]))
         .collect_vec();
     for hole in holes {
+        checkpoint();
         let mut best: Option<usize> = None;
         let _ = shells.paths_near::<()>(&Bbox::around([hole[0]]), |root, shell| {
             if best.is_none_or(|best| areas[shell] < areas[best])
@@ -162,7 +177,11 @@ fn few_regions(regions: &mut [(Coord, Region)]) -> Result<Vec<Region>> {
         }
         Ok(Arrangement::new(linework)?.region(|[winding, _]| winding != 0))
     };
-    regions.par_chunks_mut(size).map(merge).collect()
+    let interrupt = Interrupt::current();
+    regions
+        .par_chunks_mut(size)
+        .map(|group| interrupt.within(|| merge(group)))
+        .collect()
 }
 
 /// Orders regions so that each run of `size` lies close together.

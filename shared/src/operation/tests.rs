@@ -4,6 +4,7 @@ use fastrand::Rng;
 use geo::Coord;
 use itertools::Itertools;
 
+use super::validity::is_valid;
 use super::*;
 use crate::ErrorKind;
 use crate::geometry::segment::signed_area;
@@ -123,7 +124,7 @@ fn a_union_of_parcels_keeps_its_vertices_and_touches_its_neighbours() {
     let parcels = parcels
         .map(|(column, row)| parcel(column, row))
         .collect_vec();
-    let [union] = &union_all(parcels.iter().map(|p| Ok(p.shape()))).unwrap()[..] else {
+    let [union] = &union_all(parcels.iter().map(Part::to_shape), None).unwrap()[..] else {
         panic!("the union is not one polygon");
     };
     assert_eq!(
@@ -235,6 +236,6 @@ fn huge_coordinates_are_refused() {
 fn a_scribble_is_refused_before_it_fills_the_memory() {
     let mut rng = Rng::with_seed(6);
     let scribble = Part::line(&(0..5000).map(|_| somewhere(&mut rng)).collect_vec());
-    let error = union_all([Ok(scribble.shape())].into_iter()).unwrap_err();
+    let error = union_all([scribble.to_shape()].into_iter(), None).unwrap_err();
     assert_eq!(error.kind, ErrorKind::LimitExceeded);
 }

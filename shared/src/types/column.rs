@@ -22,6 +22,17 @@ use crate::{Error, Result, SqlState};
 /// The most bytes of one text, shape or array that a function makes.
 pub const MOST_VALUE_BYTES: usize = 128 << 20;
 
+/// Fails unless so many items of so many bytes make a value of an allowed size.
+pub(crate) fn must_fit(items: usize, bytes_each: usize) -> Result<()> {
+    match items.saturating_mul(bytes_each) <= MOST_VALUE_BYTES {
+        true => Ok(()),
+        false => Err(Error::limit(format!(
+            "a value would be larger than {} MiB",
+            MOST_VALUE_BYTES >> 20
+        ))),
+    }
+}
+
 /// An array whose type has been looked up once. An array of one row stands for every row.
 pub struct Column {
     values: Values,

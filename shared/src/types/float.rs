@@ -1,5 +1,8 @@
 //! `real` and `double precision`: their text, and the errors that stand for overflow and underflow.
 
+use std::fmt::{Display, LowerExp};
+use std::str::FromStr;
+
 use crate::{Error, Result, SqlState};
 
 use super::Type;
@@ -69,9 +72,30 @@ pub(crate) fn print(value: f64, of: &Type) -> String {
     let scientific = shortest(value, is_real);
     let (mantissa, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
     match exponent.parse::<i32>().unwrap_or(0) {
-        -4..6 if is_real => (value as f32).to_string(),
-        -4..15 if !is_real => value.to_string(),
+        -4..6 if is_real => to_even((value as f32).to_string(), value as f32),
+        -4..15 if !is_real => to_even(value.to_string(), value),
         exponent => format!("{mantissa}e{exponent:+03}"),
+    }
+}
+
+/// Where a float lies exactly between two shortest texts, Rust gives the greater and PostgreSQL the even one.
+pub(crate) fn to_even<T>(shortest: String, value: T) -> String
+where
+    T: Copy + Display + LowerExp + FromStr + PartialEq + Into<f64>,
+{
+    // With more bits than these behind its point, a float has too many decimals for that.
+    let has_few_bits = (value.into() * 2_f64.powi(26)).fract() == 0.0;
+    let Some((_, fraction)) = shortest.split_once('.').filter(|_| has_few_bits) else {
+        return shortest;
+    };
+    let exact = match fraction.find('e') {
+        Some(decimals) => format!("{value:.decimals$e}"),
+        None => format!("{value:.0$}", fraction.len()),
+    };
+    if exact.parse().ok() == Some(value) {
+        exact
+    } else {
+        shortest
     }
 }
 
@@ -81,13 +105,13 @@ fn shortest(value: f64, is_real: bool) -> String {
         true => {
             let real = value as f32;
             (
-                format!("{real:e}"),
+                to_even(format!("{real:e}"), real),
                 2_f64.powi(24),
                 [real.next_down(), real.next_up()].map(f64::from),
             )
         }
         false => (
-            format!("{value:e}"),
+            to_even(format!("{value:e}"), value),
             2_f64.powi(53),
             [value.next_down(), value.next_up()],
         ),
@@ -116,6 +140,7 @@ mod tests {
     use super::*;
 
     #[test]
+    #[expect(clippy::excessive_precision, reason = "the digits are exact")]
     fn floats_print_as_in_postgresql() {
         for (value, expected) in [
             (1000.0, "1000"),
@@ -123,6 +148,8 @@ mod tests {
             (1e15, "1e+15"),
             (0.0001, "0.0001"),
             (1.5e-5, "1.5e-05"),
+            (100_000_001_490_116.125, "100000001490116.12"),
+            (1_125_899_906_842_624.25, "1.1258999068426242e+15"),
             (1e23, "9.999999999999999e+22"),
         ] {
             assert_eq!(print(value, &Type::Float8), expected);

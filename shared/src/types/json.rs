@@ -12,7 +12,7 @@ use super::order::write_bytes;
 use super::time::{Timestamp, Zone};
 use super::{Datum, Type, text};
 use crate::geometry::tree::Geometry;
-use crate::geometry::{Srid, geojson, wkt};
+use crate::geometry::{geojson, wkt};
 use crate::{Error, Result, SqlState};
 
 /// How deeply arrays and objects may nest.
@@ -257,9 +257,6 @@ pub(crate) fn of_datum(datum: &Datum, of: &Type, zone: &Zone) -> Result<String> 
 
 pub(crate) fn of_shape(ewkb: &[u8]) -> Result<String> {
     let shape = Geometry::read(ewkb)?;
-    Ok(geojson::write(
-        &shape,
-        wkt::DECIMALS,
-        shape.srid != Srid::UNKNOWN,
-    ))
+    let crs = geojson::crs_name(shape.srid, false)?;
+    Ok(geojson::write(&shape, wkt::DECIMALS, crs.as_deref(), None))
 }

@@ -20,6 +20,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, TimeUnit};
 
+pub(crate) use self::column::must_fit;
 pub use self::column::{Column, MOST_VALUE_BYTES, convert, to_array};
 pub use self::datum::Datum;
 pub use self::letters::Letters;

@@ -27,7 +27,12 @@ const NAMES: &[(Type, &str, &str, &[&str])] = &[
         &["float", "double"],
     ),
     (Type::Numeric, "numeric", "numeric", &["decimal", "dec"]),
-    (Type::Text, "text", "text", &["string"]),
+    (
+        Type::Text,
+        "text",
+        "text",
+        &["string", "cstring", "spheroid"],
+    ),
     (
         Type::Varchar,
         "varchar",

@@ -15,11 +15,11 @@ use arrow::compute::{interleave, is_null, not, take};
 use arrow::datatypes::DataType;
 use geofed_shared::function::Call;
 use geofed_shared::geometry::boxes_to_array;
+use geofed_shared::interrupt::in_parallel;
 use geofed_shared::protocol::Expr;
 use geofed_shared::types::time::Zone;
 use geofed_shared::types::{Type, convert};
 use geofed_shared::{Error, Result};
-use rayon::prelude::*;
 
 pub(crate) use compare::{common_type, comparable, ordered, row_keys};
 pub(crate) use rows::{Block, Rows, add_leaves, array_bytes};
@@ -80,7 +80,6 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
     if let Some((distinct, positions)) = rows.distinct([expr]) {
         return Ok(take(&evaluate(expr, &distinct)?, &positions, None)?);
     }
-    let tuples = || (0..rows.len()).into_par_iter().with_min_len(TESTS_AT_ONCE);
     Ok(match expr {
         Expr::Column { .. } | Expr::Oid(_) | Expr::Exact(_) | Expr::Function(..) => {
             return Err(Error::internal(format_args!(
@@ -135,11 +134,13 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
         Expr::Relate(predicate, a, b) => {
             let (a, b) = (Shapes::of(a, rows)?, Shapes::of(b, rows)?);
             let (a, b) = (a.reader()?, b.reader()?);
-            let holds = tuples().map(|tuple| match (a.get(tuple)?, b.get(tuple)?) {
-                (Some(a), Some(b)) => predicate.holds(&a, &b).map(Some),
-                _ => Ok(None),
+            let holds = in_parallel(rows.len(), TESTS_AT_ONCE, |tuple| {
+                match (a.get(tuple)?, b.get(tuple)?) {
+                    (Some(a), Some(b)) => predicate.holds(&a, &b).map(Some),
+                    _ => Ok(None),
+                }
             });
-            Arc::new(BooleanArray::from(holds.collect::<Result<Vec<_>>>()?))
+            Arc::new(BooleanArray::from(holds?))
         }
         Expr::Bbox(shape) => {
             let shapes = Shapes::of(shape, rows)?;
@@ -153,8 +154,10 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
         Expr::InnerBox(shape) => {
             let shapes = Shapes::of(shape, rows)?;
             let shapes = shapes.reader()?;
-            let boxes = tuples().map(|tuple| Ok(shapes.get(tuple)?.map(|shape| shape.inner_box())));
-            boxes_to_array(boxes.collect::<Result<Vec<_>>>()?)
+            let boxes = in_parallel(rows.len(), TESTS_AT_ONCE, |tuple| {
+                Ok(shapes.get(tuple)?.map(|shape| shape.inner_box()))
+            });
+            boxes_to_array(boxes?)
         }
         Expr::Size(shape) => {
             let shapes = Shapes::of(shape, rows)?;

@@ -57,6 +57,32 @@ pub(crate) fn check(output: &mut Output, tables: &[Option<&View>], scope: Scope)
     Ok(())
 }
 
+/// Refuses a spatial function of guarded shapes that the first release lacked, unless the policy lists
+/// it. So a policy allows no more than it did when it was written.
+pub(crate) fn check_functions(expr: &Expr, tables: &[Option<&View>], scope: Scope) -> Result<()> {
+    let mut refusal = Ok(());
+    expr.walk(&mut |part| {
+        let Expr::Call(call, arguments) = part else { return };
+        let (function, name) = (call.function, call.function.name);
+        if !function.is_spatial() || function.properties.is_internal || call.is_of_first_release() {
+            return;
+        }
+        for (view, input) in tables.iter().zip(0..) {
+            if let Some(View { table, .. }) = view
+                && let Travel::Nowhere { functions, .. } = &table.travel
+                && !functions.iter().any(|listed| listed == name)
+                && !arguments.iter().all(|argument| Secret { input, functions, scope }.may_leave(argument))
+            {
+                refusal = Err(Error::denied(format_args!(
+                    "table {}: the custodian's policy keeps its shapes at the site, and does not list {name} among its functions",
+                    table.name
+                )));
+            }
+        }
+    });
+    refusal
+}
+
 /// The shapes of one input.
 struct Secret<'a> {
     input: u32,

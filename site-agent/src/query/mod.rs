@@ -17,9 +17,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytesize::ByteSize;
 use futures::stream::BoxStream;
+use geofed_shared::Result;
 use geofed_shared::protocol::Summary;
-use geofed_shared::{Error, ErrorKind, Result};
-use tokio_util::sync::CancellationToken;
 
 pub(crate) use plan::{Plan, selections};
 pub(crate) use scan::Scan;
@@ -37,8 +36,6 @@ pub(crate) struct Context {
     pub snapshot: Arc<dyn Snapshot>,
     pub mask: OidMask,
     pub memory: Reservation,
-    /// Stops the computing that is under way. The rest stops by being dropped.
-    pub cancel: CancellationToken,
     pub counters: Counters,
 }
 
@@ -50,18 +47,7 @@ impl Context {
             source,
             mask: OidMask::default(),
             memory: Reservation::new(Budget::new("own reading", ByteSize::b(u64::MAX)), memory),
-            cancel: CancellationToken::new(),
             counters: Counters::default(),
-        }
-    }
-
-    fn must_go_on(&self) -> Result<()> {
-        match self.cancel.is_cancelled() {
-            true => Err(Error::new(
-                ErrorKind::Cancelled,
-                "the request was cancelled",
-            )),
-            false => Ok(()),
         }
     }
 }

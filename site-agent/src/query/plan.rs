@@ -117,6 +117,13 @@ impl Plan {
             let (probe, target) = join.on.sides();
             read.extend([probe, target].into_iter().chain(&join.condition));
         }
+        for expr in read
+            .iter()
+            .copied()
+            .chain(boxes.as_ref().map(|boxes| &boxes.shape))
+        {
+            release::check_functions(expr, &tables, Scope(&columns))?;
+        }
         let wanted = |input| {
             let mut wanted = Vec::new();
             read.iter()
@@ -132,6 +139,9 @@ impl Plan {
             let (view, wanted) = inputs
                 .next()
                 .ok_or_else(|| Error::internal("a selection has no table"))?;
+            if let Some(condition) = &selection.condition {
+                release::check_functions(condition, &[Some(&view)], Scope(&[&view.table.columns]))?;
+            }
             Scan::new(view, selection.condition, selection.oids, wanted)
         };
 

@@ -53,6 +53,13 @@ pub(super) fn pull_back<'a>(
                 to,
             )
         }
+        (Bounds::Mapped(preimage), Space::Plane, Space::Plane) => {
+            let numbers = rest.iter().map(number).collect::<Option<Vec<_>>>()?;
+            let filled = windows.iter().filter(|window| !window.is_empty());
+            filled
+                .map(|window| preimage(&numbers, window).map(|found| padded(&found)))
+                .collect::<Option<_>>()?
+        }
         (Bounds::Transformed, Space::Plane, _) => {
             let (from, to) = (scope.srid(inner)?, scope.srid(shape)?);
             from_crs(&windows, from, to, is_point(inner, scope))?

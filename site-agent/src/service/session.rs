@@ -10,7 +10,6 @@ use geofed_shared::protocol::{MAX_MESSAGE_BYTES, Opening, Probes, Refine, Reques
 use geofed_shared::serving::Call;
 use geofed_shared::{Error, ErrorKind, Result};
 use prost::Message;
-use tokio_util::sync::CancellationToken;
 
 use super::describe::{abilities, describe};
 use super::reply::Reply;
@@ -159,10 +158,8 @@ impl Session {
             snapshot: Arc::clone(&self.snapshot),
             mask: self.mask.clone(),
             memory,
-            cancel: CancellationToken::new(),
             counters: Counters::default(),
         });
-        let _stop = context.cancel.clone().drop_guard();
 
         let encoder = Encoder::for_link(self.opening.bytes_per_second);
         let encode = move |batch: arrow::array::RecordBatch| {

@@ -5,11 +5,14 @@ use arrow::datatypes::UInt64Type;
 use geofed_shared::ErrorKind::{
     DeadlineExceeded, LimitExceeded, NotFound, PermissionDenied, SchemaChanged,
 };
+use geofed_shared::function::Call;
 use geofed_shared::geometry::{Bbox, BoxRelation, boxes_from_array};
 use geofed_shared::protocol::Comparison::{Eq, Gt};
 use geofed_shared::protocol::{
     Aggregate, BoxProbes, Fetch, Join, Match, Oid, Probes, Refine, SortKey,
 };
+use geofed_shared::types::Type;
+use geofed_shared::types::time::Zone;
 
 use super::statistics::statistics;
 use super::*;
@@ -283,6 +286,30 @@ async fn shapes_that_stay_leave_only_as_the_rule_lists() {
     let misread = Expr::IsNull(call("st_geomfromtext", [call("st_asgeojson", [geom()])]).into());
     let error = stream.rows(first(misread)).await.unwrap_err();
     assert!(error.message.ends_with("in the agent's log"), "{error}");
+}
+
+#[tokio::test]
+async fn a_function_that_the_first_release_lacks_must_be_listed_even_in_a_condition() {
+    let database = registry().await;
+    let rule =
+        "[[rule]]\ntables.parcels = { shapes = 'nowhere', grid = 5, functions = ['ST_NRings'] }";
+    let (agent, _file) = agent_with_policy(&database.url(), rule);
+    let stream = Stream::open(&agent).await;
+    let condition = |name| {
+        let call = Call::exact(name, &[Type::Geometry], Zone::utc()).unwrap();
+        let value = Expr::Call(call.into(), vec![column("geom")]);
+        stream.filter(
+            "parcels",
+            Some(compare(value, Eq, int(0))),
+            columns([column("id")]),
+        )
+    };
+    assert_eq!(stream.rows(condition("st_nrings")).await.unwrap().len(), 10);
+    let refusal = stream.rows(condition("st_zmflag")).await.unwrap_err();
+    assert!(
+        refusal.kind == PermissionDenied && refusal.message.contains("st_zmflag"),
+        "{refusal}"
+    );
 }
 
 #[tokio::test]

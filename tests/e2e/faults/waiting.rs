@@ -178,3 +178,27 @@ async fn sigterm_lets_a_running_query_finish() {
     let ended = tokio::task::spawn_blocking(move || [coordinator.wait(), agents[1].wait()]);
     assert!(ended.await.unwrap().iter().all(|status| status.success()));
 }
+
+#[tokio::test]
+async fn a_function_that_would_run_for_hours_stops_with_its_query() {
+    let database = database().await;
+    let agent = Process::agent(&database.url(), &[]);
+    let federation = Federation::over(vec![("a", agent)], "[limits]\nquery_timeout = '3s'");
+    for (shape, process) in [
+        ("geom", &federation.agents[0]),
+        (
+            "ST_Buffer(ST_Point(random(), 0), 9)",
+            &federation.coordinator,
+        ),
+    ] {
+        let long = format!("ST_Segmentize({shape}, 0.0001)");
+        let sql = format!(
+            "SELECT id FROM a.zones WHERE ST_FrechetDistance({long}, ST_Reverse({long})) > id"
+        );
+        assert_eq!(
+            federation.client().error(&sql).await.code(),
+            Code::DeadlineExceeded
+        );
+        process.until_idle();
+    }
+}

@@ -5,9 +5,10 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, LargeBinaryArray};
+use arrow::util::display::array_value_to_string;
 use fastrand::Rng;
 
-use super::{datum, evaluate};
+use super::evaluate;
 use crate::servers::Postgres;
 use crate::setting;
 
@@ -88,7 +89,7 @@ async fn overlays_finish_with_valid_shapes_of_postgis_areas() {
                 "SELECT ST_IsValid(ours), abs(ST_Area(ours) - ST_Area({name}({written})))
                         <= 1e-11 * ST_Perimeter(every) * (1 + abs(ST_YMax(every)) + abs(ST_XMax(every)))
                  FROM {shapes}, geometry('{}'::text) ours",
-                datum::text(&ours).unwrap()
+                array_value_to_string(&ours, 0).unwrap()
             );
             assert_eq!(
                 database.rows(&sql).await.concat(),

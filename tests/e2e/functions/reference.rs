@@ -1,6 +1,6 @@
 //! `docs/functions.md`, which is written from the library. `UPDATE_EXPECT=1` rewrites it.
 
-use geofed_shared::function::{self, Function};
+use geofed_shared::function::{self, Function, LEFT_OUT};
 use itertools::Itertools;
 
 const INTRODUCTION: &str = "# Functions
@@ -68,7 +68,17 @@ fn the_reference_lists_every_function() {
             false => format!("\n## PostGIS: {title}\n\n{}", spatial_section(&functions)),
         },
     );
-    let page = INTRODUCTION.to_owned() + &sections.collect::<String>();
+    let left_out = LEFT_OUT.iter().map(|(reason, names)| {
+        format!(
+            "| {} | {reason} |\n",
+            names.split_whitespace().map(code).join(", ")
+        )
+    });
+    let page = format!(
+        "{INTRODUCTION}{}\n## Left out\n\nCalling one of these gives its reason. A `*` stands for any text.\n\n| Names | Why |\n| --- | --- |\n{}",
+        sections.format(""),
+        left_out.format("")
+    );
     expect_test::expect_file![concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/functions.md")]
         .assert_eq(&page);
 }

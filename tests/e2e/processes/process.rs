@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Condvar, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::binary;
 
@@ -122,6 +122,20 @@ impl Process {
         let mut response = String::new();
         socket.read_to_string(&mut response).unwrap();
         response
+    }
+
+    /// Waits until it spends a fifth of a second without computing.
+    pub(crate) fn until_idle(&self) {
+        let ticks = || {
+            std::thread::sleep(Duration::from_millis(200));
+            let status =
+                std::fs::read_to_string(format!("/proc/{}/stat", self.child.id())).unwrap();
+            status.split(' ').nth(13).unwrap().to_owned()
+        };
+        let began = Instant::now();
+        while ticks() != ticks() {
+            assert!(began.elapsed() < PATIENCE, "{} goes on computing", self.url);
+        }
     }
 
     /// Takes a name as `kill` does: `TERM`, `STOP`, `CONT`.

@@ -20,7 +20,7 @@ impl Postgres {
         &SHARED
     }
 
-    fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let (folder, port) = (Folder::new(), free_port());
         folder.run(
             "initdb",
@@ -52,6 +52,18 @@ impl Postgres {
     /// The file of the authority that signed the server's certificate for `localhost`.
     pub(crate) fn authority(&self) -> String {
         self.daemon.folder.path("authority.pem")
+    }
+
+    /// A new connection to a database, once the server has recovered from the crash of a process.
+    pub(crate) async fn after_recovery(&self, name: &str) -> Database {
+        loop {
+            if let Ok(database) = Database::try_connect(self.port, name).await
+                && database.try_rows("SELECT pg_sleep(0.05)").await.is_ok()
+            {
+                return database;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+        }
     }
 
     /// A new database with PostGIS.
@@ -94,14 +106,18 @@ pub(crate) struct Database {
 
 impl Database {
     async fn connect(port: u16, name: &str) -> Self {
+        Self::try_connect(port, name).await.unwrap()
+    }
+
+    async fn try_connect(port: u16, name: &str) -> Result<Self, tokio_postgres::Error> {
         let url = format!("postgresql://postgres@127.0.0.1:{port}/{name}");
-        let (client, connection) = tokio_postgres::connect(&url, NoTls).await.unwrap();
+        let (client, connection) = tokio_postgres::connect(&url, NoTls).await?;
         tokio::spawn(connection);
-        Self {
+        Ok(Self {
             name: name.into(),
             client,
             port,
-        }
+        })
     }
 
     /// The same database over another connection.

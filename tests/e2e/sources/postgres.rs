@@ -175,7 +175,7 @@ async fn the_index_loses_no_shape_that_is_computed_from_an_invalid_polygon() {
         ("ST_PointOnSurface(geom)", &[]),
         ("ST_Buffer(geom, 3)", &[]),
         ("ST_Boundary(geom)", &["2"]),
-        ("ST_ConvexHull(geom)", &["2"]),
+        ("ST_ConvexHull(geom)", &[]),
         ("ST_MakeValid(geom)", &["2"]),
     ] {
         // No index can answer the second.

@@ -4,10 +4,10 @@ use geofed_planner::cost::Placement;
 use geofed_planner::graph::Edge;
 use geofed_planner::settings::Technique;
 use geofed_shared::Result;
+use geofed_shared::interrupt::in_parallel;
 use geofed_shared::relation::Predicate;
 use geofed_shared::serving::compute_for;
 use itertools::Itertools;
-use rayon::prelude::*;
 
 use crate::context::SliceContext;
 use crate::rows::Tuples;
@@ -121,10 +121,7 @@ impl<'a> Candidates<'a> {
     pub(super) fn settle(&mut self, settle: impl Fn(&Self, usize) -> Option<bool> + Sync) {
         let open = self.open(Placement::Coordinator);
         let results: Vec<_> = compute_for(open.len(), || {
-            open.par_iter()
-                .with_min_len(1024)
-                .map(|pair| settle(self, *pair))
-                .collect()
+            in_parallel(open.len(), 1024, |at| Ok(settle(self, open[at]))).unwrap_or_default()
         });
         self.decide(
             open.into_iter()

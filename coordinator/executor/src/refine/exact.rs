@@ -9,10 +9,10 @@ use geofed_planner::settings::Technique;
 use geofed_planner::step::DirectedEdge;
 use geofed_shared::Result;
 use geofed_shared::geometry::{Shape, ShapeArray};
+use geofed_shared::interrupt::in_parallel;
 use geofed_shared::relation::Predicate;
 use geofed_shared::serving::compute;
 use itertools::Itertools;
-use rayon::prelude::*;
 
 use super::candidates::Candidates;
 use crate::context::StepContext;
@@ -48,13 +48,7 @@ impl Shapes {
                 .map(|shape| Shape::read(shape, values.space()))
                 .transpose()
         };
-        let read: Vec<_> = compute(|| {
-            (0..members.len())
-                .into_par_iter()
-                .with_min_len(16)
-                .map(read)
-                .collect::<Result<_>>()
-        })?;
+        let read = compute(|| in_parallel(members.len(), 16, read))?;
         let mut shapes = Vec::new();
         shapes.resize_with(candidates.sides[side].rows.len(), || None);
         members
@@ -96,7 +90,7 @@ pub(super) async fn test_here(cx: &StepContext<'_>, candidates: &mut Candidates<
             [Some(a), Some(b)] => test(candidates.predicate, a, b),
             _ => Ok(false),
         };
-        let results: Vec<_> = compute(|| run.par_iter().map(holds).collect::<Result<_>>())?;
+        let results: Vec<_> = compute(|| in_parallel(run.len(), 1, |at| holds(&run[at])))?;
         candidates.decide(run.iter().copied().zip(results));
         tokio::task::yield_now().await;
     }

@@ -5,6 +5,7 @@
 
 mod compose;
 mod constants;
+mod imply;
 mod related;
 mod simplify;
 mod tighten;
@@ -33,7 +34,7 @@ impl Reasoner<'_> {
             return Ok(None);
         };
         for conjunct in conjuncts {
-            derived.extend(self.reach(conjunct)?);
+            derived.extend(self.implied(conjunct)?);
         }
         Ok(Some(derived))
     }

@@ -33,7 +33,7 @@ impl Related {
             Meaning::Pattern => {
                 Predicate::Matrices(MatrixSet::pattern(third.as_literal()?.try_as_str()??).ok()?)
             }
-            Meaning::Distance { .. } => return None,
+            _ => return None,
         };
         Some(Self::new(a, predicate, b))
     }

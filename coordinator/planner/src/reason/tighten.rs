@@ -1,15 +1,13 @@
 //! `tighten_filter`: the strongest condition on boxes that a spatial condition implies.
 
-use datafusion::common::Result;
-use datafusion::logical_expr::{Expr, Operator, cast};
-use geofed_shared::geometry::{BoxRelation, GEOMETRY, Space};
+use datafusion::logical_expr::{Expr, Operator};
+use geofed_shared::geometry::BoxRelation;
 use geofed_shared::relation::{BoxFilter, Distance, MatrixSet, Predicate, ogc};
 
 use super::{Reasoner, Related};
 use crate::settings::Technique;
 use geofed_logical::expr::number;
 use geofed_logical::function::LibraryFunction;
-use geofed_logical::marker::Marker;
 use geofed_shared::function::Meaning;
 
 impl Reasoner<'_> {
@@ -36,7 +34,10 @@ impl Reasoner<'_> {
     /// `ST_Distance(a, b) < d` as a relation that is true for the same pairs. For an empty shape
     /// the comparison is NULL and the relation false.
     pub(super) fn distance_as_relation(&self, expr: &Expr) -> Option<Related> {
-        let (a, b, operator, limit) = compared_distance(expr)?;
+        let (Meaning::Distance { exact: true }, [a, b], operator, limit) = compared_measure(expr)?
+        else {
+            return None;
+        };
         let limit = number(limit)?;
         let within = |strict| Predicate::Within(Distance { limit, strict });
         let beyond = |strict| {
@@ -56,44 +57,10 @@ impl Reasoner<'_> {
             .fire(Technique::TightenFilter)
             .then(|| Related::new(a, predicate, b))
     }
-
-    /// A distance that differs by row still filters: by the box within reach of that row's shape.
-    pub(super) fn reach(&self, conjunct: &Expr) -> Result<Option<Expr>> {
-        let (a, b, limit) = match (
-            LibraryFunction::properties(conjunct),
-            compared_distance(conjunct),
-        ) {
-            (Some((properties, [a, b, limit, ..])), _)
-                if properties.meaning == Some(Meaning::WithinDistance) =>
-            {
-                (a, b, limit)
-            }
-            (_, Some((a, b, Operator::Lt | Operator::LtEq | Operator::Eq, limit))) => (a, b, limit),
-            _ => return Ok(None),
-        };
-        let mut orders = [(a, b), (b, a)].into_iter();
-        let owner = orders.find(|(own, _)| self.inputs.of(limit).is_subset(self.inputs.of(own)));
-        let Some((own, other)) = owner.filter(|_| {
-            self.inputs.of(conjunct).len() == 2 && self.settings.fire(Technique::TightenFilter)
-        }) else {
-            return Ok(None);
-        };
-        let bounds = match self.inputs.space(own) {
-            Some(Space::Plane) => LibraryFunction::of_shape("st_envelope", own.clone(), &GEOMETRY)?,
-            _ => own.clone(),
-        };
-        let reach = Marker::Reach.call(vec![
-            bounds,
-            cast(limit.clone(), arrow::datatypes::DataType::Float64),
-        ]);
-        Ok(Some(
-            Related::new(&reach, Predicate::BoxesIntersect, other).into_expr(),
-        ))
-    }
 }
 
-/// The parts of `ST_Distance(a, b) operator limit`, written either way round.
-fn compared_distance(expr: &Expr) -> Option<(&Expr, &Expr, Operator, &Expr)> {
+/// The parts of `measure(a, b, …) operator limit`, written either way round.
+pub(super) fn compared_measure(expr: &Expr) -> Option<(Meaning, &[Expr], Operator, &Expr)> {
     let Expr::BinaryExpr(binary) = expr else {
         return None;
     };
@@ -101,14 +68,8 @@ fn compared_distance(expr: &Expr) -> Option<(&Expr, &Expr, Operator, &Expr)> {
         (&binary.left, binary.op, &binary.right),
         (&binary.right, binary.op.swap()?, &binary.left),
     ];
-    orders.into_iter().find_map(|(distance, operator, limit)| {
-        match LibraryFunction::properties(distance)? {
-            (properties, [a, b])
-                if properties.meaning == Some(Meaning::Distance { exact: true }) =>
-            {
-                Some((a, b, operator, &**limit))
-            }
-            _ => None,
-        }
+    orders.into_iter().find_map(|(measure, operator, limit)| {
+        let (properties, arguments) = LibraryFunction::properties(measure)?;
+        Some((properties.meaning?, arguments, operator, &**limit))
     })
 }

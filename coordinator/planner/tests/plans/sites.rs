@@ -6,7 +6,7 @@ use std::sync::Arc;
 use geofed_shared::function;
 use geofed_shared::geometry::{Bbox, Dimension, GEOMETRY, Srid};
 use geofed_shared::protocol::{
-    Cell, Column, ColumnStatistics, Description, ShapeColumn, SiteName, Statistics, Table,
+    Cell, Column, ColumnStatistics, Description, LIBRARY, ShapeColumn, SiteName, Statistics, Table,
     TableName, Travel, Value,
 };
 use itertools::{Itertools, iproduct};
@@ -38,24 +38,26 @@ struct ColumnEntry {
 pub(crate) fn descriptions() -> BTreeMap<SiteName, Arc<Description>> {
     let sites: BTreeMap<String, BTreeMap<String, TableEntry>> =
         toml::from_str(include_str!("catalog.toml")).unwrap();
-    let functions = function::all().iter().map(|function| function.name);
-    let abilities = [
-        "filter",
-        "fetch",
-        "refine",
-        geofed_shared::protocol::LIBRARY,
-    ]
-    .into_iter()
-    .chain(functions);
+    let functions = function::all()
+        .iter()
+        .filter(|function| function.properties.first_release.is_some());
+    let abilities = [LIBRARY, "filter", "fetch", "refine"]
+        .into_iter()
+        .chain(functions.map(|function| function.name));
     let abilities = abilities.map(String::from).collect_vec();
-    let describe = |tables: BTreeMap<_, _>| Description {
-        abilities: abilities.clone(),
+    let describe = |site: &str, tables: BTreeMap<_, _>| Description {
+        abilities: abilities[usize::from(site == "first_release")..].to_vec(),
         tables: tables.iter().map(table).collect(),
         ..Description::default()
     };
     let sites = sites.into_iter();
     sites
-        .map(|(site, tables)| (SiteName::new(&site).unwrap(), Arc::new(describe(tables))))
+        .map(|(site, tables)| {
+            (
+                SiteName::new(&site).unwrap(),
+                Arc::new(describe(&site, tables)),
+            )
+        })
         .collect()
 }
 

@@ -155,6 +155,16 @@ impl Binder<'_> {
         {
             return Ok(value);
         }
+        let is_of_shapes = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+            || arguments
+                .values
+                .iter()
+                .all(|value| value.of().space().is_some());
+        if let Some(reason) = function::left_out(name).filter(|_| is_of_shapes) {
+            return Err(Error::unsupported(format!(
+                "PostGIS's {name} is left out: {reason}"
+            )));
+        }
         let sees_internal = self
             .levels
             .last()
@@ -186,6 +196,9 @@ impl Binder<'_> {
                 self.aggregate(resolved, definition, written)?
             }
             (Body::Window, Some(written), _) => self.window_function(resolved, written)?,
+            (Body::Partition(of_array), Some(written), _) => {
+                self.partition_function(resolved, of_array, written)?
+            }
             (_, _, Some(clause)) => {
                 return Err(SqlState::WRONG_OBJECT_TYPE.error(format!(
                     "{name} is no aggregate or window function, so it takes no {clause}"
@@ -195,9 +208,12 @@ impl Binder<'_> {
             _ => {
                 let Resolved {
                     function,
-                    values,
+                    mut values,
                     returns,
                 } = resolved;
+                if function.is_operator() && function.properties.mixes_srids {
+                    self.share_srid(&mut values)?;
+                }
                 let value = self.invoke(self.call_of(function, &values, returns), values)?;
                 if function.signature.returns_set {
                     let row = self.set(name, value.with_client_type(client))?;
@@ -329,7 +345,7 @@ impl Binder<'_> {
 
     /// The arguments have the types of the call.
     pub(super) fn invoke(&self, mut call: Call, values: Vec<Typed>) -> Result<Typed> {
-        if call.function.is_spatial() {
+        if call.function.is_spatial() && !call.function.properties.mixes_srids {
             srid::must_match(
                 call.function.name,
                 values.iter().map(|value| value.typing.srid),
@@ -352,33 +368,40 @@ impl Binder<'_> {
         .folded()
     }
 
+    /// The operators on boxes look at no SRID, but their filters do. So the side that reads no column,
+    /// or else the second, takes the other's.
+    fn share_srid(&mut self, shapes: &mut [Typed]) -> Result<()> {
+        let is_constant = |shape: &Typed| crate::plan::references_in(&shape.expr).is_empty();
+        let [first, second] = shapes else {
+            return Ok(());
+        };
+        let (fixed, other) = if is_constant(first) {
+            (second, first)
+        } else {
+            (first, second)
+        };
+        if let Some(srid) = fixed.typing.srid
+            && other
+                .typing
+                .srid
+                .map_or(is_constant(other), |own| own != srid)
+        {
+            *other = self.internal(
+                "st_setsrid",
+                vec![other.clone(), Typed::integer(srid.0 as i32)],
+            )?;
+        }
+        Ok(())
+    }
+
     fn relate(
         &mut self,
         name: &str,
         predicate: &Predicate,
         mut shapes: Vec<Typed>,
     ) -> Result<Typed> {
-        // `&&` looks at no SRID, so the side that reads no column, or else the second, takes the other's.
-        let fixed = usize::from(
-            shapes
-                .first()
-                .is_some_and(|first| crate::plan::references_in(&first.expr).is_empty()),
-        );
-        if let (Predicate::StoredBoxesIntersect, Some(srid), Some(other)) = (
-            predicate,
-            shapes.get(fixed).and_then(|shape| shape.typing.srid),
-            shapes.get(1 - fixed),
-        ) && other
-            .typing
-            .srid
-            .map_or(crate::plan::references_in(&other.expr).is_empty(), |own| {
-                own != srid
-            })
-        {
-            shapes[1 - fixed] = self.internal(
-                "st_setsrid",
-                vec![other.clone(), Typed::integer(srid.0 as i32)],
-            )?;
+        if *predicate == Predicate::StoredBoxesIntersect {
+            self.share_srid(&mut shapes)?;
         }
         srid::must_match(name, shapes.iter().map(|shape| shape.typing.srid))?;
         let (a, b): (Expr, Expr) = shapes

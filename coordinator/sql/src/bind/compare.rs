@@ -5,7 +5,9 @@
 
 use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, lit};
 use datafusion::sql::sqlparser::ast::{self, FunctionArguments, ValueWithSpan};
+use geofed_logical::constant::evaluate;
 use geofed_logical::expr::number;
+use geofed_logical::lazy::Raise;
 use geofed_shared::function::common_type;
 use geofed_shared::types::order::{self, Purpose};
 use geofed_shared::types::{Category, Type};
@@ -16,6 +18,7 @@ use super::conditional::connect;
 use super::expr::{not, operator_name};
 use super::fold::fold;
 use super::{Binder, Typed, unsupported};
+use crate::plan::checked;
 use crate::syntax::called;
 
 pub(super) fn comparison(name: &str) -> Option<Operator> {
@@ -290,6 +293,18 @@ impl Binder<'_> {
             .chain(list.iter().flatten())
             .cloned()
             .collect_vec();
+        // PostgreSQL computes the items that read no column as one array, whatever the value is.
+        let fixed = operands[value.len()..]
+            .iter()
+            .filter(|item| item.is_fixed())
+            .collect_vec();
+        if let (1, 2..) = (value.len(), fixed.len())
+            && let Some(error) = fixed
+                .iter()
+                .find_map(|item| checked(evaluate(&item.expr)).err())
+        {
+            return Ok(Raise::expr(error, Type::Bool.data_type()));
+        }
         let is_plain = list.len() > 1
             && operands.len() == list.len() + 1
             && operands[1..]

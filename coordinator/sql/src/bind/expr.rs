@@ -351,6 +351,10 @@ impl Binder<'_> {
                 Call::field(record.of().clone(), of.clone())?,
                 vec![record.clone(), Typed::integer(at)],
             )?;
+            value.typing.srid = value
+                .typing
+                .srid
+                .or(record.typing.srid.filter(|_| of.space().is_some()));
             value.typing.collation = value.typing.collation.max(record.typing.collation);
             Ok(Field {
                 name: name.clone(),

@@ -151,7 +151,7 @@ impl Binder<'_> {
             return Ok(None);
         }
         // DataFusion would take bytes for text, where PostGIS has a function of bytes or compares shapes.
-        if (!function::named(name).is_empty() || comparison(name).is_some())
+        if (!function::named(name).is_empty() || comparison(name).is_some() || name == "nullif")
             && arguments
                 .values
                 .iter()

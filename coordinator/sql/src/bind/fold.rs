@@ -67,14 +67,18 @@ impl Typed {
         Ok(self)
     }
 
-    /// As a literal, if it has one value for the whole query. That may depend on the session.
-    pub(super) fn as_constant(&self) -> Option<Self> {
+    /// Whether it has one value for the whole query. That may depend on the session.
+    pub(super) fn is_fixed(&self) -> bool {
         let varies = |part: &Expr| {
             matches!(part, Expr::OuterReferenceColumn(..) | Expr::Placeholder(_))
                 || part.is_volatile_node()
         };
-        let is_constant = !any(&self.expr, varies) && !has_subquery(&self.expr);
-        let value = is_constant.then(|| evaluate(&self.expr).ok())??;
+        !any(&self.expr, varies) && !has_subquery(&self.expr)
+    }
+
+    /// As a literal, if it is fixed and can be computed.
+    pub(super) fn as_constant(&self) -> Option<Self> {
+        let value = self.is_fixed().then(|| evaluate(&self.expr).ok())??;
         Some(Self::scalar(value, self.of().clone()))
     }
 }

@@ -10,6 +10,8 @@ use datafusion::logical_expr::{
     WindowFunctionDefinition, cast, lit, when,
 };
 use datafusion::sql::sqlparser::ast::{self, Ident, NamedWindowExpr, WindowSpec, WindowType};
+use geofed_logical::window::OverPartition;
+use geofed_shared::function::Call;
 use geofed_shared::types::order::Purpose;
 use geofed_shared::types::{Datum, Type};
 use geofed_shared::{Error, Result, SqlState};
@@ -62,6 +64,12 @@ impl Over {
     }
 }
 
+fn needs_over(name: &str) -> Error {
+    SqlState::WRONG_OBJECT_TYPE.error(format!(
+        "window function {name} needs an OVER clause, and takes no FILTER"
+    ))
+}
+
 fn misplaced(message: impl std::fmt::Display) -> Error {
     SqlState::WINDOWING_ERROR.error(message)
 }
@@ -83,15 +91,10 @@ impl Binder<'_> {
             self.state.window_functions().get(name),
         ) else {
             let arguments = values.into();
-            let error = || {
-                SqlState::WRONG_OBJECT_TYPE.error(format!(
-                    "window function {name} needs an OVER clause, and takes no FILTER"
-                ))
-            };
             return self
                 .as_first_release(name, arguments, Some(written))?
                 .filter(|_| written.over.is_none())
-                .ok_or_else(error);
+                .ok_or_else(|| needs_over(name));
         };
         let mut over = self.over(over)?;
         if matches!(name, "row_number" | "ntile" | "lag" | "lead") {
@@ -158,6 +161,36 @@ impl Binder<'_> {
                 cast(value, own)
             },
             typing,
+        ))
+    }
+
+    /// A window function that the library computes from the array of a partition's values.
+    pub(super) fn partition_function(
+        &mut self,
+        Resolved {
+            function,
+            values,
+            returns,
+        }: Resolved,
+        of_array: &str,
+        written: &ast::Function,
+    ) -> Result<Typed> {
+        let (Some(over), None) = (&written.over, &written.filter) else {
+            return Err(needs_over(function.name));
+        };
+        let mut over = self.over(over)?;
+        over.order.extend(self.level()?.scope.order.iter().cloned());
+        over.frame = WindowFrame::new(Some(true));
+        let mut types = values.iter().map(|value| value.of().clone()).collect_vec();
+        types[0] = types[0].clone().array();
+        let native = OverPartition::udwf(
+            function.name,
+            Call::exact(of_array, &types, self.environment.zone)?,
+        );
+        let call = over.of(native, values.into_iter().map(|value| value.expr).collect());
+        Ok(Typed::new(
+            self.register_window(call, self.levels.len().saturating_sub(1))?,
+            returns,
         ))
     }
 

@@ -1,21 +1,27 @@
-//! What the line editor needs to know of SQL: when a statement has ended, and what Tab offers.
+//! What the line editor needs to know of SQL: when a statement has ended, what Tab offers, and what a
+//! function takes.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use geofed_shared::function;
 use geofed_shared::protocol::v1::ListTablesResponse;
 use geofed_shared::serving::printable;
+use itertools::Itertools;
 use parking_lot::Mutex;
 use rustyline::completion::Completer;
+use rustyline::highlight::Highlighter;
+use rustyline::hint::{Hint, Hinter};
 use rustyline::validate::{ValidationContext, ValidationResult, Validator};
-use rustyline::{Context, Helper, Highlighter, Hinter};
+use rustyline::{Context, Helper};
 
 use geofed_sql::Cursor;
 use geofed_sql::quoted;
 
-#[derive(Default, Helper, Highlighter, Hinter)]
+#[derive(Default, Helper)]
 pub(super) struct Editing {
     pub(super) names: Names,
 }
@@ -85,6 +91,50 @@ impl Completer for Editing {
     }
 }
 
+/// The overloads of a function, a line each, which are shown and never inserted.
+pub(super) struct Signatures(String);
+
+impl Hint for Signatures {
+    fn display(&self) -> &str {
+        &self.0
+    }
+
+    fn completion(&self) -> Option<&str> {
+        None
+    }
+}
+
+impl Hinter for Editing {
+    type Hint = Signatures;
+
+    fn hint(&self, line: &str, cursor: usize, _: &Context<'_>) -> Option<Signatures> {
+        signatures(line).filter(|_| cursor == line.len())
+    }
+}
+
+impl Highlighter for Editing {
+    fn highlight_hint<'h>(&self, hint: &'h str) -> Cow<'h, str> {
+        format!("\x1b[2m{hint}\x1b[0m").into()
+    }
+}
+
+/// Those of the function whose opening bracket ends the line.
+fn signatures(line: &str) -> Option<Signatures> {
+    const MOST_SHOWN: usize = 6;
+    let name = line
+        .strip_suffix('(')?
+        .rsplit(|c: char| !c.is_alphanumeric() && c != '_')
+        .next()?;
+    let overloads = function::named(&name.to_lowercase())
+        .iter()
+        .filter(|function| !function.properties.is_internal);
+    let lines = overloads
+        .take(MOST_SHOWN)
+        .map(|function| format!("\n  {function} → {}", function.signature.result()))
+        .join("");
+    (!lines.is_empty()).then_some(Signatures(lines))
+}
+
 impl Validator for Editing {
     fn validate(&self, context: &mut ValidationContext) -> rustyline::Result<ValidationResult> {
         let input = context.input();
@@ -146,6 +196,19 @@ mod tests {
         ] {
             assert!(!statements(open).1, "{open}");
         }
+    }
+
+    #[test]
+    fn an_opening_bracket_shows_what_the_function_takes() {
+        let shown = |line| signatures(line).map(|signatures| signatures.0);
+        assert_eq!(
+            shown("SELECT (ST_Subdivide(").unwrap(),
+            "\n  st_subdivide(geom geometry [, maxvertices integer] [, gridsize double precision]) → setof geometry"
+        );
+        assert_eq!(
+            [shown("SELECT ST_Subdivide(geom"), shown("WHERE id IN (")],
+            [None, None]
+        );
     }
 
     #[test]

@@ -19,7 +19,7 @@ use super::{Stop, complain, query, relations, tables};
 use editing::Editing;
 use geofed_sql as sql;
 
-const HELP: &str = r"End a statement with a semicolon. Tab completes names, and Ctrl-C cancels.
+const HELP: &str = r"End a statement with a semicolon. Tab completes names, a function's opening bracket shows what it takes, and Ctrl-C cancels.
 SET geofed.* and CREATE RELATION hold for the rest of this shell.
   \d           list the tables
   \d TABLE     list a table's columns

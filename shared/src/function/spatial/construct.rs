@@ -1,11 +1,11 @@
 //! Functions that put a shape together from numbers or from other shapes.
 
-use geo::Coord;
-
+use super::{common_srid, require};
 use crate::function::adapter::Finite;
-use crate::function::{Bounds, Library, Output, SridRule};
+use crate::function::{Library, Output, SridRule};
+use crate::geometry::ewkb::walk::MAX_DEPTH;
 use crate::geometry::tree::{Axes, Geometry, Kind, Part, Vertex};
-use crate::geometry::{Bbox, Space, Srid, ewkb};
+use crate::geometry::{Bbox, Srid, ewkb};
 use crate::types::Datum;
 use crate::{Error, Result};
 
@@ -43,6 +43,21 @@ pub(super) fn define(f: &mut Library) {
     .output(Output::Point)
     .first_release(4);
     f.scalar(
+        "st_makepointm(float8, float8, float8) geometry",
+        |x: Finite, y: Finite, m: f64| point([x, y], None, Some(m)),
+    )
+    .doc("A point with M.")
+    .output(Output::Point);
+    f.scalar("st_pointz(xcoordinate float8, ycoordinate float8, zcoordinate float8, srid int4 = 0) geometry",
+        |x: Finite, y: Finite, z: f64, srid: Srid| Geometry { srid, ..point([x, y], Some(z), None) })
+        .doc("A point with Z.").srid(SridRule::Argument(3)).output(Output::Point);
+    f.scalar("st_pointm(xcoordinate float8, ycoordinate float8, mcoordinate float8, srid int4 = 0) geometry",
+        |x: Finite, y: Finite, m: f64, srid: Srid| Geometry { srid, ..point([x, y], None, Some(m)) })
+        .doc("A point with M.").srid(SridRule::Argument(3)).output(Output::Point);
+    f.scalar("st_pointzm(xcoordinate float8, ycoordinate float8, zcoordinate float8, mcoordinate float8, srid int4 = 0) geometry",
+        |x: Finite, y: Finite, z: f64, m: f64, srid: Srid| Geometry { srid, ..point([x, y], Some(z), Some(m)) })
+        .doc("A point with Z and M.").srid(SridRule::Argument(4)).output(Output::Point);
+    f.scalar(
         "st_makeenvelope(float8, float8, float8, float8, int4 = 0) geometry",
         |west: Finite, south: Finite, east: Finite, north: Finite, srid: Srid| {
             let ring = Bbox::new(west.0, south.0, east.0, north.0)
@@ -54,39 +69,6 @@ pub(super) fn define(f: &mut Library) {
     .doc("A rectangle, from its least and greatest x and y.")
     .srid(SridRule::Argument(4))
     .first_release(5);
-    f.scalar("st_envelope(geometry) geometry", |shape: &[u8]| {
-        Ok(match ewkb::bbox(shape, Space::Plane)? {
-            bbox if bbox.is_empty() => shape.to_vec(),
-            bbox => bbox.to_ewkb(ewkb::srid(shape)?),
-        })
-    })
-    .doc("Its box.")
-    .bounds(Bounds::Inside)
-    .output(Output::Small)
-    .total()
-    .first_release(1);
-    let by_distances = Bounds::Near(|distances| {
-        distances
-            .iter()
-            .map(|each| each.float().map(f64::abs))
-            .try_fold(0.0, |most, next| Some(next?.max(most)))
-    });
-    f.scalar(
-        "st_expand(geometry, float8) geometry",
-        |shape: Geometry, by: Finite| expand(shape, [by.0; 4]),
-    )
-    .doc("Its box, grown on each side.")
-    .bounds(by_distances)
-    .first_release(2);
-    f.scalar(
-        "st_expand(geom geometry, dx float8, dy float8, dz float8 = 0, dm float8 = 0) geometry",
-        |shape: Geometry, dx: Finite, dy: Finite, dz: f64, dm: f64| {
-            expand(shape, [dx.0, dy.0, dz, dm])
-        },
-    )
-    .bounds(by_distances)
-    .first_release(3);
-
     f.scalar(
         "st_collect(geom1 geometry, geom2 geometry) geometry",
         |a: Option<Geometry>, b: Option<Geometry>| match (a, b) {
@@ -96,13 +78,30 @@ pub(super) fn define(f: &mut Library) {
     )
     .doc("A multi-part shape or a collection of all of them.")
     .first_release(2);
-    f.scalar("st_collect(geometry[]) geometry", |shapes: Vec<Datum>| {
-        collect(geometries(&shapes)?)
-    });
+    f.scalar("st_collect(geometry[]) geometry", collect);
     f.aggregate(
         "st_collect(x geometry) geometry",
         "st_collect(native.array_agg(x))",
     );
+    f.aggregate(
+        "st_memcollect(x geometry) geometry",
+        "collect_in_turn(native.array_agg(x))",
+    )
+    .doc("The same, but each row is collected with all before it, which nests them.");
+    f.scalar(
+        "collect_in_turn(geometry[]) geometry",
+        |shapes: Vec<Geometry>| {
+            require(
+                shapes.len() <= MAX_DEPTH,
+                "the rows would be nested too deep: use ST_Collect",
+            )?;
+            shapes.into_iter().try_fold(None, |all, next| match all {
+                Some(all) => collect(vec![all, next]),
+                None => Ok(Some(next)),
+            })
+        },
+    )
+    .internal();
     f.scalar(
         "st_makeline(geom1 geometry, geom2 geometry) geometry",
         |a: Geometry, b: Geometry| match [&a, &b]
@@ -115,37 +114,45 @@ pub(super) fn define(f: &mut Library) {
     )
     .doc("A line through all of them.")
     .first_release(2);
-    f.scalar("st_makeline(geometry[]) geometry", |shapes: Vec<Datum>| {
-        make_line(geometries(&shapes)?)
-    });
+    f.scalar("st_makeline(geometry[]) geometry", make_line);
     f.aggregate(
         "st_makeline(x geometry) geometry",
         "st_makeline(native.array_agg(x))",
     );
-    f.aggregate("st_extent(x geometry) box2d", "as_box(fold.extent_of(x))")
-        .doc("The box around all rows. It keeps their SRID.");
-    f.scalar("as_box(geometry) box2d", |envelope: &[u8]| {
-        envelope.to_vec()
+    f.scalar(
+        "st_linefrommultipoint(geometry) geometry",
+        |shape: Geometry| {
+            shape
+                .must_be(&[Kind::MultiPoint])
+                .map(|()| shape.with(Part::Line(shape.root.vertices().collect())))
+        },
+    )
+    .doc("A line through its points.")
+    .inside();
+    f.scalar("st_makepolygon(geometry) geometry", |shell: Geometry| {
+        make_polygon(shell, Vec::new())
     })
-    .internal();
-    f.scalar("extent_of(geometry[]) geometry", extent)
-        .internal();
-    f.scalar("st_multi(geometry) geometry", |shape: Geometry| {
-        shape.try_map(|root| {
-            Some(match root {
-                many @ Part::Many(..) => many,
-                single if single.is_empty() => Part::empty(single.kind().multiple()),
-                single => Part::collect(vec![single]),
-            })
-        })
-    })
-    .doc("The shape in its multi-part type.")
-    .first_release(1);
-    f.scalar("st_force2d(geometry) geometry", |shape: Geometry| {
-        Geometry::flat(shape.root, shape.srid)
-    })
-    .doc("The shape without Z and M.")
-    .first_release(1);
+    .doc("A polygon from a closed line, and from those of its holes.")
+    .inside();
+    f.scalar(
+        "st_makepolygon(geometry, geometry[]) geometry",
+        |shell: Geometry, holes: Vec<Datum>| {
+            let read = |hole: &Datum| {
+                Geometry::read(
+                    hole.bytes()
+                        .ok_or_else(|| Error::invalid("a hole is NULL"))?,
+                )
+            };
+            make_polygon(shell, holes.iter().map(read).collect::<Result<_>>()?)
+        },
+    )
+    .inside();
+    f.scalar(
+        "st_polygon(geometry, int4) geometry",
+        |shell: Geometry, srid: Srid| make_polygon(Geometry { srid, ..shell }, Vec::new()),
+    )
+    .doc("A polygon from a closed line, with an SRID.")
+    .srid(SridRule::Argument(1));
 }
 
 fn point([x, y]: [Finite; 2], z: Option<f64>, m: Option<f64>) -> Geometry {
@@ -164,59 +171,6 @@ fn point([x, y]: [Finite; 2], z: Option<f64>, m: Option<f64>) -> Geometry {
     }
 }
 
-/// The lower bounds of Z and M go to the western corners.
-fn expand(mut geometry: Geometry, [dx, dy, dz, dm]: [f64; 4]) -> Result<Geometry> {
-    let Some([low, high]) = crate::geometry::text::corners(&geometry.to_ewkb())? else {
-        return Ok(geometry);
-    };
-    let west = (low.xy.x - dx, low.z - dz, low.m - dm);
-    let east = (high.xy.x + dx, high.z + dz, high.m + dm);
-    let (south, north) = (low.xy.y - dy, high.xy.y + dy);
-    let corners = [
-        (west, south),
-        (west, north),
-        (east, north),
-        (east, south),
-        (west, south),
-    ];
-    let ring = corners.map(|((x, z, m), y)| Vertex {
-        xy: Coord { x, y },
-        z,
-        m,
-    });
-    geometry.root = Part::Polygon(vec![ring.into()]);
-    Ok(geometry)
-}
-
-/// The shapes of an array, without its NULLs.
-pub(super) fn geometries(shapes: &[Datum]) -> Result<Vec<Geometry>> {
-    shapes
-        .iter()
-        .filter_map(Datum::bytes)
-        .map(Geometry::read)
-        .collect()
-}
-
-fn extent(shapes: Vec<Datum>) -> Result<Option<Vec<u8>>> {
-    let (mut extent, mut common) = (Bbox::EMPTY, None);
-    for bytes in shapes.iter().filter_map(Datum::bytes) {
-        let srid = ewkb::srid(bytes)?;
-        common.get_or_insert(srid).must_match(srid)?;
-        extent = extent.union(&ewkb::bbox(bytes, Space::Plane)?);
-    }
-    Ok(common
-        .filter(|_| !extent.is_empty())
-        .map(|srid| extent.to_ewkb(srid)))
-}
-
-/// The SRID that all the shapes share, if there are any.
-pub(super) fn common_srid(shapes: &[Geometry]) -> Result<Option<Srid>> {
-    for [a, b] in shapes.array_windows() {
-        a.srid.must_match(b.srid)?;
-    }
-    Ok(shapes.first().map(|shape| shape.srid))
-}
-
 pub(super) fn collect(shapes: Vec<Geometry>) -> Result<Option<Geometry>> {
     let Some(srid) = common_srid(&shapes)? else {
         return Ok(None);
@@ -232,7 +186,7 @@ pub(super) fn collect(shapes: Vec<Geometry>) -> Result<Option<Geometry>> {
 }
 
 /// Joins points, multipoints and lines, and passes over other shapes.
-pub(super) fn make_line(mut shapes: Vec<Geometry>) -> Result<Option<Geometry>> {
+fn make_line(mut shapes: Vec<Geometry>) -> Result<Option<Geometry>> {
     shapes.retain(|shape| {
         matches!(
             shape.root.kind(),
@@ -255,4 +209,26 @@ pub(super) fn make_line(mut shapes: Vec<Geometry>) -> Result<Option<Geometry>> {
     }
     let root = Part::Line(line);
     Ok(Some(Geometry { root, axes, srid }))
+}
+
+fn make_polygon(shell: Geometry, holes: Vec<Geometry>) -> Result<Geometry> {
+    let ring = |line: &Geometry| {
+        shell.srid.must_match(line.srid)?;
+        require(line.axes == shell.axes, "the rings differ in Z or M")?;
+        let ring = line.as_line()?;
+        let is_closed = ring.len() >= 4
+            && (ring[0].xy, ring[0].z) == (ring[ring.len() - 1].xy, ring[ring.len() - 1].z);
+        require(
+            is_closed,
+            "a ring must be closed, and have at least four vertices",
+        )
+        .map(|()| ring.to_vec())
+    };
+    Ok(shell.with(Part::Polygon(
+        [&shell]
+            .into_iter()
+            .chain(&holes)
+            .map(ring)
+            .collect::<Result<_>>()?,
+    )))
 }

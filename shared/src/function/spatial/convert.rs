@@ -1,13 +1,12 @@
-//! Shapes to and from text and bytes, between geometry and geography, and between CRSs.
+//! Shapes between geometry and geography, and between CRSs.
 
 use crate::crs::{System, Transform};
 use crate::function::row::Row;
 use crate::function::{Bounds, Call, Library, SridRule};
 use crate::geometry::ewkb::walk::header;
-use crate::geometry::text::{self, geographic, to_geography};
+use crate::geometry::text::{geographic, to_geography};
 use crate::geometry::tree::{Geometry, Kind, Part};
-use crate::geometry::wkt::{self, Dialect};
-use crate::geometry::{Srid, ewkb, geojson};
+use crate::geometry::{Srid, ewkb};
 use crate::types::{Datum, ShapeModifier, Type};
 use crate::{Error, Result};
 
@@ -31,13 +30,21 @@ pub(super) fn define(f: &mut Library) {
     )
     .srid(SridRule::InValue)
     .internal();
+    for signature in [
+        "geometry(geometry, int4, bool) geometry",
+        "geography(geography, int4, bool) geography",
+    ] {
+        f.scalar(signature, with_modifier)
+            .srid(SridRule::InValue)
+            .strict();
+    }
     f.scalar(
-        "st_setsrid(geom T, srid int4) T for geometry geography",
+        "st_setsrid(G T, srid int4) T for geometry geography",
         |call: &Call, shape: &[u8], srid: Srid| {
             let mut out = Vec::new();
             ewkb::with_srid(
                 shape,
-                if call.returns == Type::Geography {
+                if call.returns == Type::Geography && srid != Srid::UNKNOWN {
                     geographic(srid)?
                 } else {
                     srid
@@ -70,101 +77,29 @@ pub(super) fn define(f: &mut Library) {
         f.scalar(signature, transform_as_written)
             .srid(SridRule::InValue);
     }
-
-    f.section("Input and output");
-    f.defaults.srid = SridRule::InValue;
-    f.scalar("geometry(text) geometry", text::parse)
-        .first_release(1);
-    f.scalar("geometry(bytea) geometry", |shape: Geometry| shape)
-        .first_release(1);
-    f.scalar("geography(text) geography", |text: &str| {
-        to_geography(text::parse(text)?)
+    f.scalar("postgis_typmod_srid(int4) int4", |modifier: i64| {
+        if modifier < 0 {
+            0
+        } else {
+            ShapeModifier(modifier as i32).srid().0 as usize
+        }
     })
-    .first_release(1);
-    f.scalar("geography(bytea) geography", to_geography)
-        .first_release(1);
-    f.scalar(
-        "st_geogfromtext|st_geographyfromtext(text) geography",
-        |text: &str| to_geography(text::parse(text)?),
-    )
-    .doc("Geography from WKT or EWKT.")
-    .first_release(1);
-    f.scalar("st_geomfromewkt(text) geometry", text::parse)
-        .doc("Geometry from EWKT.")
-        .first_release(1);
-    f.scalar("st_geomfromewkb(bytea) geometry", |shape: Geometry| shape)
-        .doc("Geometry from EWKB.")
-        .first_release(1);
-    f.scalar(
-        "st_geomfromgeojson(T) geometry for text json jsonb",
-        |json: &str| geojson::parse(json, Srid::WGS84),
-    )
-    .doc("Geometry from GeoJSON, in SRID 4326 unless that names a CRS.")
-    .first_release(1);
-    f.scalar("st_geomfromtext(text) geometry", |text: &str| {
-        wkt::parse(text, Srid::UNKNOWN)
+    .doc("The SRID in a column's type modifier.");
+    f.scalar("postgis_typmod_dims(int4) int4", |modifier: i64| {
+        (modifier >= 0).then(|| ShapeModifier(modifier as i32).axes().count())
     })
-    .doc("Geometry from WKT.")
-    .first_release(1);
-    f.scalar(
-        "st_geomfromtext(text, int4) geometry",
-        |text: &str, srid: Srid| {
-            Ok(Geometry {
-                srid,
-                ..wkt::parse(text, srid)?
-            })
-        },
-    )
-    .srid(SridRule::Argument(1))
-    .first_release(2);
-    f.scalar("st_geomfromwkb(bytea) geometry", |shape: Geometry| shape)
-        .doc("Geometry from WKB.")
-        .first_release(1);
-    f.scalar(
-        "st_geomfromwkb(bytea, int4) geometry",
-        |shape: Geometry, srid: Srid| Geometry { srid, ..shape },
-    )
-    .srid(SridRule::Argument(1))
-    .first_release(2);
-    f.defaults.srid = SridRule::OfShape;
-
-    f.scalar(
-        "st_astext(T, int4 = 15) text for geometry geography",
-        |shape: Geometry, decimals: i64| wkt::write(&shape, Dialect::Iso, decimals.max(0) as usize),
-    )
-    .doc("Its WKT, with at most so many decimals.")
-    .first_release(2);
-    f.scalar(
-        "st_asewkt(T, int4 = 15) text for geometry geography",
-        |shape: Geometry, decimals: i64| {
-            wkt::write(&shape, Dialect::Extended, decimals.max(0) as usize)
-        },
-    )
-    .doc("Its WKT with the SRID.")
-    .first_release(2);
-    f.scalar(
-        "st_asgeojson(geom T, maxdecimaldigits int4 = 9) text for geometry geography",
-        |call: &Call, shape: Geometry, decimals: i64| {
-            let is_implied = call.arguments[0] == Type::Geography
-                || matches!(shape.srid, Srid::UNKNOWN | Srid::WGS84);
-            geojson::write(&shape, decimals.max(0) as usize, !is_implied)
-        },
-    )
-    .doc("A GeoJSON geometry, in the shape's own coordinates.")
-    .first_release(2);
-    f.scalar(
-        "st_asbinary(T) bytea for geometry geography",
-        ewkb::to_iso_wkb,
-    )
-    .doc("Its ISO WKB.")
-    .first_release(1);
-    f.scalar("st_asewkb(geometry) bytea", copy)
-        .doc("Its EWKB.")
-        .first_release(1);
+    .doc("The number of ordinates in it.");
+    f.scalar("postgis_typmod_type(int4) text", |modifier: i64| {
+        ShapeModifier(modifier.max(0) as i32).type_name()
+    })
+    .doc("The type in it.");
 }
 
 /// A cast such as `::geometry(Point, 4326)` gives its SRID to a shape that has none.
 fn with_modifier(bytes: &[u8], modifier: i64) -> Result<Vec<u8>> {
+    if modifier < 0 {
+        return Ok(bytes.to_vec());
+    }
     let (modifier, (header, _)) = (ShapeModifier(modifier as i32), header(bytes)?);
     let mismatch = |what: &str, own: &dyn std::fmt::Display, wanted: &dyn std::fmt::Display| {
         Err(Error::invalid(format!(

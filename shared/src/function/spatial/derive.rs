@@ -1,20 +1,29 @@
-//! Functions that compute a new shape from one or two others.
+//! Functions that compute a new shape from the vertices of another: centres, hulls and triangles.
 
-use geo::Coord;
+use std::f64::consts::TAU;
+
+use geo::{Coord, LineString, Polygon, TriangulateEarcut};
 use itertools::Itertools;
 
-use crate::Result;
-use crate::crs::Transform;
-use crate::function::adapter::Finite;
-use crate::function::row::Row;
-use crate::function::{Bounds, Call, Library, Output};
-use crate::geometry::tree::{Geometry, Kind, Part};
-use crate::geometry::{Dimension, Shape, Space, ewkb};
-use crate::operation::{self, Overlay, Style, with_elevation};
+use super::require;
+use crate::function::{Bounds, Library, Output};
+use crate::geometry::segment::turn;
+use crate::geometry::traverse::{coords, must_hold};
+use crate::geometry::tree::{Axes, Geometry, Kind, Part, Vertex};
+use crate::geometry::{Bbox, Dimension, Space, ewkb};
+use crate::operation::triangulate::{self, Voronoi};
+use crate::operation::{self, concave, enclose, with_elevation};
 use crate::types::Datum;
+use crate::{Error, Result};
 
 pub(super) fn define(f: &mut Library) {
     f.section("Derived shapes");
+    points(f);
+    hulls(f);
+    triangles(f);
+}
+
+fn points(f: &mut Library) {
     f.scalar("st_centroid(geometry) geometry", |shape: &[u8]| {
         point(
             shape,
@@ -38,30 +47,31 @@ pub(super) fn define(f: &mut Library) {
     .bounds(Bounds::Inside)
     .output(Output::Point)
     .first_release(1);
+    f.scalar("st_geometricmedian(g geometry, tolerance float8 = null, max_iter int4 = 10000, fail_if_not_converged bool = false) geometry", median)
+        .doc("The point with the least sum of distances to its points, which their M weighs.")
+        .inside()
+        .output(Output::Point);
     f.scalar(
-        "st_closestpoint(geom1 geometry, geom2 geometry) geometry",
-        |row: &mut Row| {
-            let [a, b] = row.shapes()?;
-            let (srid, closest) = (a.srid(), a.closest_point(b));
-            Ok(closest.map(|closest| Geometry::flat(Part::Point(Some(closest.into())), srid)))
-        },
+        "st_generatepoints(area geometry, npoints int4) geometry",
+        |area: Geometry, count: i64| scatter(&area, count, fastrand::Rng::new()),
     )
-    .doc("The point of the first that is nearest to the second.")
-    .first_release(2);
+    .doc("So many random points in its polygons. A seed makes them repeatable.")
+    .volatile();
+    f.scalar(
+        "st_generatepoints(area geometry, npoints int4, seed int4) geometry",
+        |area: Geometry, count: i64, seed: i64| {
+            require(seed > 0 || count < 0, "the seed must be positive")?;
+            scatter(&area, count, fastrand::Rng::with_seed(seed as u64))
+        },
+    );
+}
+
+fn hulls(f: &mut Library) {
     f.scalar("st_boundary(geometry) geometry", |shape: Geometry| {
         shape.try_map(|root| Some(operation::boundary(&root)))
     })
     .doc("Its rings, or the ends of its lines.")
     .first_release(1);
-    f.scalar(
-        "st_simplify(geometry, float8) geometry",
-        |shape: Geometry, tolerance: f64| {
-            shape.try_map(|root| operation::simplify(root, tolerance))
-        },
-    )
-    .doc("The shape with fewer vertices, by Douglas and Peucker, or NULL if it collapses.")
-    .bounds(Bounds::Inside)
-    .first_release(2);
     f.scalar("st_convexhull(geometry) geometry", |mut shape: Geometry| {
         if let Some(hull) = operation::convex_hull(&shape.root) {
             (shape.root, shape.axes.m) = (hull, false);
@@ -69,92 +79,136 @@ pub(super) fn define(f: &mut Library) {
         shape
     })
     .doc("The least convex shape that covers it.")
+    .inside()
     .first_release(1);
-    f.scalar("st_isvalid(geometry) bool", |shape: Geometry| {
-        operation::is_valid(&shape.root)
+    f.scalar("st_concavehull(param_geom geometry, param_pctconvex float8, param_allow_holes bool = false) geometry", |shape: Geometry, share: f64, has_holes: bool| {
+        require((0.0..=1.0).contains(&share), "the share must be from 0 to 1")?;
+        shape.derived(match shape.root.kind().multiple() {
+            Kind::MultiPolygon => concave::of_polygons(&shape.root, share, has_holes)?,
+            _ => concave::of_points(&shape.root, share, has_holes)?,
+        })
     })
-    .doc("Whether it keeps the OGC's rules.")
-    .first_release(1);
-    f.scalar("st_makevalid(geometry) geometry", |shape: &[u8]| {
-        let Geometry { root, srid, .. } = Geometry::read(shape)?;
-        with_elevation(operation::make_valid(root)?, srid, &[shape])
+    .doc("A shape that covers it, which is convex at 1 and tightest at 0.");
+    f.scalar(
+        "st_orientedenvelope(geometry) geometry",
+        |shape: Geometry| {
+            Geometry::flat(
+                enclose::narrowest_rectangle(&shape.root).unwrap_or(Part::empty(Kind::Polygon)),
+                shape.srid,
+            )
+        },
+    )
+    .doc("The narrowest rectangle around it, at any angle.")
+    .output(Output::Small);
+    f.scalar(
+        "st_minimumboundingradius(geometry) record(center geometry, radius float8)",
+        |shape: Geometry| {
+            let circle = enclose::bounding_circle(&shape.root);
+            let center = Geometry::flat(
+                Part::Point(circle.map(|circle| circle.center.into())),
+                shape.srid,
+            );
+            vec![
+                Datum::from(center),
+                circle.map_or(0.0, |circle| circle.radius).into(),
+            ]
+        },
+    )
+    .doc("The `center` and `radius` of the least circle around it.");
+    f.scalar(
+        "st_minimumboundingcircle(inputgeom geometry, segs_per_quarter int4 = 48) geometry",
+        |shape: Geometry, per_quarter: i64| {
+            let root = match enclose::bounding_circle(&shape.root) {
+                Some(circle) if circle.radius > 0.0 => polygon_around(circle, per_quarter)?,
+                circle => Part::Point(circle.map(|circle| circle.center.into())),
+            };
+            Ok(Geometry::flat(root, shape.srid))
+        },
+    )
+    .doc("A regular polygon around that circle.");
+    f.scalar("st_maximuminscribedcircle(geometry) record(center geometry, nearest geometry, radius float8)", |shape: Geometry| {
+        let found = enclose::inscribed_circle(&shape.root, shape.root.kind().multiple() == Kind::MultiPolygon)?;
+        let point = |point: Option<Coord>| Datum::from(Geometry::flat(Part::Point(point.map(Into::into)), shape.srid));
+        Ok(vec![point(found.map(|(circle, _)| circle.center)), point(found.map(|(_, nearest)| nearest)), found.map_or(0.0, |(circle, _)| circle.radius).into()])
     })
-    .doc("A valid shape with all its vertices.")
-    .first_release(1);
+    .doc("The `center` and `radius` of the largest circle in a polygon or between other shapes, and the `nearest` point.");
+}
 
-    f.section("Overlays");
-    for (signature, kind, doc) in [
+fn triangles(f: &mut Library) {
+    f.scalar(
+        "st_delaunaytriangles(g1 geometry, tolerance float8 = 0, flags int4 = 0) geometry",
+        |shape: Geometry, tolerance: f64, flags: i64| {
+            let root = match flags {
+                0 => Part::Many(
+                    Kind::Collection,
+                    triangulate::triangles(&shape.root, tolerance)?,
+                ),
+                1 => Part::Many(
+                    Kind::MultiLine,
+                    triangulate::triangle_edges(&shape.root, tolerance)?,
+                ),
+                2 => {
+                    return Err(Error::unsupported(
+                        "a TIN is a surface, and surfaces are not supported: use the flag 0",
+                    ));
+                }
+                _ => {
+                    return Err(Error::invalid(
+                        "the flag must be 0 for triangles or 1 for their edges",
+                    ));
+                }
+            };
+            Ok(shape.with(root).unmeasured())
+        },
+    )
+    .doc("The Delaunay triangles of its vertices, or with the flag 1 their edges.");
+    f.scalar(
+        "st_triangulatepolygon(g1 geometry) geometry",
+        |shape: Geometry| {
+            Ok(shape
+                .with(Part::Many(
+                    Kind::Collection,
+                    triangulate::polygon_triangles(&shape.root)?,
+                ))
+                .unmeasured())
+        },
+    )
+    .doc("Triangles that fill its polygons.");
+    for (signature, doc, as_cells) in [
         (
-            "st_intersection(geom1 T, geom2 T) T for geometry geography",
-            Overlay::Intersection,
-            "What lies in both.",
+            "st_voronoipolygons(g1 geometry, tolerance float8 = 0, extend_to geometry = null) geometry",
+            "The ground that is nearest to each of its vertices.",
+            true,
         ),
         (
-            "st_union(geom1 geometry, geom2 geometry) geometry",
-            Overlay::Union,
-            "What lies in any of them.",
-        ),
-        (
-            "st_difference(geom1 geometry, geom2 geometry) geometry",
-            Overlay::Difference,
-            "What lies in the first alone.",
-        ),
-        (
-            "st_symdifference(geom1 geometry, geom2 geometry) geometry",
-            Overlay::SymDifference,
-            "What lies in just one of them.",
+            "st_voronoilines(g1 geometry, tolerance float8 = 0, extend_to geometry = null) geometry",
+            "The edges between those cells.",
+            false,
         ),
     ] {
-        f.scalar(signature, move |row: &mut Row| overlay(row, kind))
-            .doc(doc)
-            .first_release(2);
+        f.scalar(
+            signature,
+            move |shape: Geometry, tolerance: Option<f64>, extent: Option<Bbox>| {
+                require(
+                    tolerance >= Some(0.0),
+                    "the tolerance must not be NULL or negative",
+                )?;
+                let diagram = Voronoi::new(
+                    &shape.root,
+                    tolerance.unwrap_or_default(),
+                    extent.unwrap_or(Bbox::EMPTY).rounded_outward(),
+                )?;
+                let root = match diagram {
+                    Some(diagram) if as_cells => Part::Many(Kind::Collection, diagram.cells()?),
+                    Some(diagram) => Part::simplest(diagram.edges(), Kind::Line),
+                    None => Part::empty(Kind::Collection),
+                };
+                Ok(Geometry::flat(root, shape.srid))
+            },
+        )
+        .doc(doc)
+        .mixes_srids();
     }
-    f.scalar("st_union(geometry[]) geometry", |shapes: Vec<Datum>| {
-        union_all(&shapes.iter().filter_map(Datum::bytes).collect_vec())
-    });
-    f.aggregate(
-        "st_union(x geometry) geometry",
-        "st_union(native.array_agg(x))",
-    );
-    f.scalar("st_unaryunion(geometry) geometry", |shape: &[u8]| {
-        union_all(&[shape])
-    })
-    .doc("The union of its members.")
-    .first_release(1);
-
-    // Arcs have their vertices on the circle, but thinning the input can add a little. Geography is
-    // drawn on a map, whose scale is less true.
-    let in_plane = Bounds::Near(|rest| {
-        rest.first()?
-            .float()
-            .filter(|_| rest.iter().all(|each| each.text().is_none()))
-            .map(|radius| radius * 1.02)
-    });
-    let on_globe = Bounds::Near(|rest| {
-        rest.first()?
-            .float()
-            .filter(|radius| rest.len() == 1 && *radius < 1e6)
-            .map(|radius| radius * 1.5)
-    });
-    let styled = |call: &Call, shape: &[u8], radius: Finite, style: &str| {
-        buffer(call, shape, radius.0, style.parse()?)
-    };
-    let rounded = |call: &Call, shape: &[u8], radius: Finite, segments: i64| {
-        buffer(call, shape, radius.0, segments.to_string().parse()?)
-    };
-    f.scalar("st_buffer(geom geometry, radius float8, options text = '') geometry", styled)
-        .doc("The ground within that distance. The options are as in `'quad_segs=4 endcap=flat join=mitre mitre_limit=2'`.").bounds(in_plane).first_release(3);
-    f.scalar(
-        "st_buffer(geom geometry, radius float8, quadsegs int4) geometry",
-        rounded,
-    )
-    .bounds(in_plane)
-    .first_release(3);
-    f.scalar("st_buffer(geography, float8, text = '') geography", styled)
-        .bounds(on_globe)
-        .first_release(3);
-    f.scalar("st_buffer(geography, float8, int4) geography", rounded)
-        .first_release(3);
 }
 
 fn point(of: &[u8], point: Option<Coord>) -> Result<Geometry> {
@@ -170,64 +224,102 @@ fn in_box(shape: &[u8], point: Option<Coord>) -> Result<Option<Coord>> {
     Ok(point.map(|point| bbox.clamp(point)))
 }
 
-fn overlay(row: &mut Row, overlay: Overlay) -> Result<Vec<u8>> {
-    let inputs = [row.get::<&[u8]>(0)?, row.get::<&[u8]>(1)?];
-    let [a, b] = row.shapes()?;
-    // Beside an empty shape, PostGIS hands back one of the two as it is.
-    let unchanged = match (overlay, a.is_empty(), b.is_empty()) {
-        (_, false, false) => None,
-        (Overlay::Intersection, _, true) | (Overlay::Union, true, _) => Some(1),
-        (Overlay::SymDifference, true, false) => Some(1),
-        _ => Some(0),
-    };
-    if let Some(operand) = unchanged {
-        return Ok(inputs[operand].to_vec());
+/// Its edges touch the circle, and it runs clockwise from the north.
+fn polygon_around(circle: enclose::Circle, per_quarter: i64) -> Result<Part> {
+    require(
+        per_quarter > 0,
+        "a quarter of the circle needs at least one edge",
+    )?;
+    let edges = 4 * per_quarter;
+    must_hold(edges as f64)?;
+    let step = TAU / edges as f64;
+    let radius = circle.radius / (step / 2.0).cos();
+    Ok(Part::polygon((0..=edges).map(|at| {
+        circle.center + Coord::from(((at % edges) as f64 * step).sin_cos()) * radius
+    })))
+}
+
+fn median(
+    shape: Geometry,
+    tolerance: Option<f64>,
+    steps: Option<i64>,
+    must_settle: Option<bool>,
+) -> Result<Geometry> {
+    shape.must_be(&[Kind::Point, Kind::MultiPoint])?;
+    require(
+        steps >= Some(0) && tolerance.is_none_or(|tolerance| tolerance >= 0.0),
+        "the tolerance and the number of steps must not be negative",
+    )?;
+    if shape.root.kind() == Kind::Point {
+        return Ok(shape);
     }
-    let root = match a.space() {
-        Space::Plane => overlay.of(a, b)?,
-        Space::Sphere => in_metres(inputs, |[a, b]| overlay.of(a, b))?,
-    };
-    Ok(with_elevation(root, a.srid(), &inputs)?.to_ewkb())
-}
-
-fn buffer(call: &Call, shape: &[u8], distance: f64, style: Style) -> Result<Geometry> {
-    let buffer = |shape: &Shape| operation::buffer(shape, distance, style);
-    let root = match call.returns.space() {
-        Some(Space::Sphere) => in_metres([shape], |[shape]| buffer(shape))?,
-        _ => buffer(&Shape::read(shape, Space::Plane)?)?,
-    };
-    Ok(Geometry::flat(root, ewkb::srid(shape)?))
-}
-
-/// Runs a planar operation on geography, in a projection that suits it.
-fn in_metres<const N: usize>(
-    inputs: [&[u8]; N],
-    operation: impl FnOnce([&Shape; N]) -> Result<Part>,
-) -> Result<Part> {
-    let (srid, mut points) = (ewkb::srid(inputs[0])?, vec![]);
-    for bytes in inputs {
-        ewkb::walk::runs(bytes, |run| points.extend(run.coords()))?;
+    let weighed = shape.root.vertices().map(|point| {
+        if shape.axes.m {
+            point
+        } else {
+            Vertex { m: 1.0, ..point }
+        }
+    });
+    let points = weighed.filter(|point| point.m != 0.0).collect_vec();
+    require(
+        points.iter().all(|point| point.m > 0.0),
+        "a weight must not be negative",
+    )?;
+    if points.is_empty() {
+        return Ok(Geometry::flat(Part::Point(None), shape.srid));
     }
-    let [there, back] = Transform::local(srid, points.into_iter())?;
-    let projected = |bytes| Shape::read(&there.ewkb(bytes)?, Space::Plane);
-    let shapes: Vec<Shape> = inputs.into_iter().map(projected).try_collect()?;
-    let mut result = Geometry::flat(operation(std::array::from_fn(|at| &shapes[at]))?, srid);
-    back.apply(&mut result)?;
-    Ok(result.root)
+    let bbox = shape.root.bbox();
+    let tolerance = tolerance.unwrap_or((bbox.width().min(bbox.height()) * 1e-6).max(1e-8));
+    let (median, has_settled) =
+        operation::geometric_median(&points, tolerance, steps.unwrap_or_default() as u64);
+    require(
+        has_settled || must_settle != Some(true),
+        "the median did not settle within that many steps",
+    )?;
+    Ok(Geometry {
+        root: Part::point(median),
+        axes: Axes {
+            m: false,
+            ..shape.axes
+        },
+        srid: shape.srid,
+    })
 }
 
-/// The union of any number of shapes. If all are empty, it is an empty one of their highest type.
-pub(super) fn union_all(inputs: &[&[u8]]) -> Result<Option<Geometry>> {
-    let Some(first) = inputs.first() else {
+/// Each point picks a triangle of the area by its size, and then a place in that.
+fn scatter(area: &Geometry, count: i64, mut random: fastrand::Rng) -> Result<Option<Geometry>> {
+    if count < 0 {
+        return Ok(None);
+    }
+    area.must_be(&[Kind::Polygon, Kind::MultiPolygon])?;
+    must_hold(2.0 * count as f64)?;
+    let ring = |ring: &Vec<Vertex>| LineString::new(coords(ring));
+    let valid = Part::collect(operation::union_all(
+        [area.root.to_shape()].into_iter(),
+        None,
+    )?);
+    let polygons = valid
+        .polygons()
+        .map(|rings| Polygon::new(ring(&rings[0]), rings[1..].iter().map(ring).collect()));
+    let triangles = polygons
+        .flat_map(|polygon| polygon.earcut_triangles())
+        .map(|triangle| triangle.to_array())
+        .collect_vec();
+    let sums = triangles.iter().scan(0.0, |sum, &[a, b, c]| {
+        *sum += turn(a, b, c).abs();
+        Some(*sum)
+    });
+    let sums = sums.collect_vec();
+    let Some(total) = sums.last().filter(|_| count > 0) else {
         return Ok(None);
     };
-    let (srid, mut kind) = (ewkb::srid(first)?, Kind::Point);
-    let shapes = inputs.iter().map(|bytes| {
-        let (header, _) = ewkb::walk::header(bytes)?;
-        srid.must_match(header.srid)?;
-        kind = kind.max(header.kind);
-        Shape::read(bytes, Space::Plane)
+    let points = (0..count).map(|_| {
+        let pick = random.f64() * total;
+        let ([a, b, c], (s, t)) = (
+            triangles[sums.partition_point(|sum| *sum < pick)],
+            (random.f64(), random.f64()),
+        );
+        a + (b - a) * s.min(t) + (c - a) * (s - t).abs()
     });
-    let parts = operation::union_all(shapes)?;
-    with_elevation(Part::simplest(parts, kind), srid, inputs).map(Some)
+    Ok(Some(Geometry::flat(Part::multipoint(points), area.srid)))
 }

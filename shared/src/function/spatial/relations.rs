@@ -1,32 +1,36 @@
 //! Whether two shapes stand in some relation.
 
-use crate::Result;
+use geo::Coord;
+
 use crate::function::row::Row;
 use crate::function::{Body, Library, Meaning};
 use crate::geometry::sphere::Surface;
-use crate::relation::{Distance, MatrixSet, Predicate, ogc, relate};
+use crate::geometry::tree::Geometry;
+use crate::geometry::{Shape, Space};
+use crate::relation::{Distance, Matrix, MatrixSet, Predicate, ogc, relate};
+use crate::{Error, Result};
 
 pub(super) fn define(f: &mut Library) {
     f.section("Relations");
     for (signature, doc) in [
         (
-            "st_intersects(geom1 T, geom2 T) bool for geometry geography",
+            "st_intersects(G1 T, G2 T) bool for geometry geography",
             "Whether they share a point.",
         ),
         (
-            "st_disjoint(geom1 T, geom2 T) bool for geometry geography",
+            "st_disjoint(G1 T, G2 T) bool for geometry geography",
             "Whether they share no point.",
         ),
         (
-            "st_covers(geom1 T, geom2 T) bool for geometry geography",
+            "st_covers(G1 T, G2 T) bool for geometry geography",
             "Whether the first has every point of the second.",
         ),
         (
-            "st_coveredby(geom1 T, geom2 T) bool for geometry geography",
+            "st_coveredby(G1 T, G2 T) bool for geometry geography",
             "Whether the second has every point of the first.",
         ),
         (
-            "st_equals(geom1 T, geom2 T) bool for geometry geography",
+            "st_equals(G1 T, G2 T) bool for geometry geography",
             "Whether they have the same points.",
         ),
         (
@@ -101,6 +105,45 @@ pub(super) fn define(f: &mut Library) {
     .doc("Whether their DE-9IM matrix fits a pattern.")
     .meaning(Meaning::Pattern)
     .first_release(3);
+    f.scalar("st_relate(geom1 geometry, geom2 geometry, int4) text", |a: &[u8], b: &[u8], rule: i64| {
+        // GEOS forgets an end that did not make a boundary. So it never sees several, and takes three for one.
+        let rules: [fn(usize) -> bool; 4] = [|lines| lines % 2 == 1, |_| true, |_| false, |lines| lines % 2 == 1];
+        let rule = rules.get((rule - 1) as usize).ok_or_else(|| Error::invalid("the boundary node rule must be from 1 to 4"))?;
+        let (a, b) = (Shape::read(a, Space::Plane)?, Shape::read(b, Space::Plane)?);
+        for paths in [&a, &b].into_iter().filter_map(Shape::paths) {
+            paths.ends_where(*rule);
+        }
+        Ok(relate(&a, &b)?.to_string())
+    })
+    .doc("A number makes the boundary of lines the points where an odd number of them end (1 or 4), all their ends (2) or none (3).");
+    f.scalar(
+        "st_relatematch(text, text) bool",
+        |matrix: &str, pattern: &str| {
+            MatrixSet::pattern(pattern)?;
+            let cells = matrix.parse::<Matrix>()?.to_string().into_bytes();
+            let fits = |(cell, wanted): (u8, u8)| {
+                matches!((cell, wanted), (_, b'*') | (b'0'..=b'2', b'T')) || cell == wanted
+            };
+            Ok(cells
+                .into_iter()
+                .zip(pattern.to_ascii_uppercase().bytes())
+                .all(fits))
+        },
+    )
+    .doc("Whether a DE-9IM matrix fits a pattern.");
+    f.scalar(
+        "st_orderingequals(geom1 geometry, geom2 geometry) bool",
+        |a: Geometry, b: Geometry| a == b,
+    )
+    .doc("Whether they have the same vertices in the same order.")
+    .mixes_srids();
+    f.scalar(
+        "st_pointinsidecircle(geometry, float8, float8, float8) bool",
+        |point: Geometry, x: f64, y: f64, radius: f64| {
+            Some(point.as_point().ok()??.distance(Coord { x, y }.into()) < radius)
+        },
+    )
+    .doc("Whether a point lies within a circle of that centre and radius.");
 }
 
 fn is_within(row: &mut Row, surface: Surface) -> Result<bool> {

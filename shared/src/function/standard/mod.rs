@@ -18,8 +18,7 @@ mod time_format;
 mod time_scan;
 
 use super::Library;
-use crate::types::MOST_VALUE_BYTES;
-use crate::{Error, Result};
+use crate::types::must_fit;
 
 pub(super) fn define(library: &mut Library) {
     general::define(library);
@@ -37,15 +36,4 @@ pub(super) fn define(library: &mut Library) {
     jsonb::define(library);
     aggregate::define(library);
     statistics::define(library);
-}
-
-/// Fails unless so many items of so many bytes make a value of an allowed size.
-pub(super) fn must_fit(items: usize, bytes_each: usize) -> Result<()> {
-    match items.saturating_mul(bytes_each) <= MOST_VALUE_BYTES {
-        true => Ok(()),
-        false => Err(Error::limit(format!(
-            "a value would be larger than {} MiB",
-            MOST_VALUE_BYTES >> 20
-        ))),
-    }
 }

@@ -64,6 +64,41 @@ pub fn write_iso_wkb(bytes: &[u8], out: &mut Vec<u8>) -> Result<()> {
     rewrite(bytes, out, Header::write_iso)
 }
 
+/// The same WKB or EWKB, which is little-endian, with its bytes in the other order.
+pub(crate) fn to_big_endian(bytes: &[u8]) -> Result<Vec<u8>> {
+    let (mut out, mut at) = (bytes.to_vec(), 0);
+    let mut swap = |width: usize, count: usize| {
+        out[at..at + width * count]
+            .chunks_mut(width)
+            .for_each(<[u8]>::reverse);
+        // The one field of a single byte is the order itself.
+        out[at..at + usize::from(width == 1)].fill(0);
+        at += width * count;
+    };
+    let mut ordinates = 0;
+    walk(bytes, |event| {
+        match event {
+            Event::Begin(header, count) => {
+                swap(1, 1);
+                swap(
+                    4,
+                    1 + usize::from(header.srid != Srid::UNKNOWN && ordinates == 0)
+                        + usize::from(count.is_some()),
+                );
+                ordinates = header.axes.count();
+            }
+            Event::Run(run) if run.role == Role::Point => swap(8, ordinates),
+            Event::Run(run) => {
+                swap(4, 1);
+                swap(8, ordinates * run.coords().len());
+            }
+            Event::End => {}
+        }
+        Ok(())
+    })?;
+    Ok(out)
+}
+
 /// The text that `ST_AsText` gives.
 pub fn to_wkt(bytes: &[u8]) -> Result<String> {
     Ok(wkt::write(
@@ -75,7 +110,12 @@ pub fn to_wkt(bytes: &[u8]) -> Result<String> {
 
 /// A GeoJSON geometry object with every digit, in the shape's own coordinates, and with no `crs`.
 pub fn to_geojson(bytes: &[u8]) -> Result<String> {
-    Ok(geojson::write(&Geometry::read(bytes)?, usize::MAX, false))
+    Ok(geojson::write(
+        &Geometry::read(bytes)?,
+        usize::MAX,
+        None,
+        None,
+    ))
 }
 
 /// Parses WKT or EWKT. The SRID is `default` unless the text gives one.

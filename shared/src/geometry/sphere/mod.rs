@@ -1,84 +1,41 @@
 //! Geography: longitude and latitude in degrees, joined by great circles.
 //!
 //! As in PostGIS, topology and the choice of nearest points belong to a sphere, and lengths to the
-//! WGS 84 spheroid. Trigonometry is not exact, so shapes within [`TOLERANCE`] are taken to touch.
+//! spheroid of the SRID. Trigonometry is not exact, so shapes within [`TOLERANCE`] are taken to touch.
 
 mod arcs;
 mod bounds;
 mod covers;
+mod spheroid;
 mod vector;
 
-use std::sync::LazyLock;
-
 use geo::Coord;
-use geographiclib_rs::{Geodesic, InverseGeodesic, PolygonArea, Winding};
 
 pub(super) use arcs::Arcs;
 pub(super) use bounds::{bbox, point_bbox, reach};
 pub(crate) use covers::covers;
+pub(crate) use spheroid::{Spheroid, Surface};
 pub(crate) use vector::Vector;
 
 use super::Shape;
 use super::shape::Content;
 
-/// The mean radius of the spheroid, in metres.
-const RADIUS: f64 = 6_371_008.771_415_059;
-/// Bounds on the metres to a radian anywhere on the spheroid: its least and greatest radii of
-/// curvature, rounded outward.
-const LEAST_RADIUS: f64 = 6_335_000.0;
-const GREATEST_RADIUS: f64 = 6_400_000.0;
+/// Bounds on the metres to a radian anywhere on any spheroid of the Earth: their least and greatest
+/// radii of curvature, rounded outward.
+const LEAST_RADIUS: f64 = 6_333_000.0;
+const GREATEST_RADIUS: f64 = 6_401_000.0;
 /// PostGIS's hundredth of a millimetre, in radians.
-const TOLERANCE: f64 = 1e-5 / RADIUS;
+const TOLERANCE: f64 = 1e-5 / 6_371_008.771_415_059;
 
-static SPHEROID: LazyLock<Geodesic> = LazyLock::new(Geodesic::wgs84);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Surface {
-    Sphere,
-    Spheroid,
-}
-
-impl Surface {
-    /// What a `use_spheroid` argument asks for.
-    pub(crate) fn of(use_spheroid: bool) -> Self {
-        if use_spheroid {
-            Self::Spheroid
-        } else {
-            Self::Sphere
-        }
-    }
-
-    pub(crate) fn metres(self, a: Coord, b: Coord) -> f64 {
-        match self {
-            Self::Sphere => RADIUS * Vector::from_degrees(a).angle(Vector::from_degrees(b)),
-            Self::Spheroid => SPHEROID.inverse(a.y, a.x, b.y, b.x),
-        }
-    }
-
-    /// The area of the smaller side of a ring, in square metres.
-    pub(crate) fn ring_area(self, ring: &[Coord]) -> f64 {
-        if self == Self::Sphere {
-            let (turns, area) = sweep(ring);
-            return (std::f64::consts::TAU * turns.abs() - area.abs()).abs() * RADIUS * RADIUS;
-        }
-        let mut polygon = PolygonArea::new(&SPHEROID, Winding::CounterClockwise);
-        for vertex in ring.iter().skip(1) {
-            polygon.add_point(vertex.y, vertex.x);
-        }
-        let (_perimeter, area, _vertices) = polygon.compute(true);
-        area.abs()
-    }
-}
-
-pub(crate) fn distance(a: &Shape, b: &Shape, surface: Surface) -> Option<f64> {
+pub(crate) fn distance(a: &Shape, b: &Shape, on: &Spheroid, surface: Surface) -> Option<f64> {
     if let (Content::Point(a), Content::Point(b)) = (&a.content, &b.content) {
-        return Some(surface.metres(*a, *b));
+        return Some(on.metres(surface, *a, *b));
     }
     let [a, b] = nearest(a, b, f64::INFINITY, TOLERANCE)?;
     Some(if a.chord(b) <= TOLERANCE {
         0.0
     } else {
-        surface.metres(a.degrees(), b.degrees())
+        on.metres(surface, a.degrees(), b.degrees())
     })
 }
 
@@ -92,7 +49,8 @@ pub(crate) fn is_within(a: &Shape, b: &Shape, limit: f64) -> bool {
     let (surely, possibly) = (chord(GREATEST_RADIUS), chord(LEAST_RADIUS) + TOLERANCE);
     nearest(a, b, possibly, surely).is_some_and(|[on_a, on_b]| {
         on_a.chord(on_b) < surely
-            || distance(a, b, Surface::Spheroid).is_some_and(|metres| metres <= limit)
+            || a.distance(b)
+                .is_ok_and(|metres| metres.is_some_and(|metres| metres <= limit))
     })
 }
 

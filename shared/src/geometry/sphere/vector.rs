@@ -12,6 +12,12 @@ pub(crate) struct Vector {
 }
 
 impl Vector {
+    pub(crate) const ZERO: Self = Self {
+        x: 0.0,
+        y: 0.0,
+        z: 0.0,
+    };
+
     pub(crate) fn from_degrees(point: Coord) -> Self {
         let ((sin_x, cos_x), (z, cos_y)) = (
             point.x.to_radians().sin_cos(),
@@ -44,7 +50,7 @@ impl Vector {
         }
     }
 
-    pub(super) fn length(self) -> f64 {
+    pub(crate) fn length(self) -> f64 {
         self.dot(self).sqrt()
     }
 
@@ -57,7 +63,7 @@ impl Vector {
         (self - other).length()
     }
 
-    pub(super) fn angle(self, other: Self) -> f64 {
+    pub(crate) fn angle(self, other: Self) -> f64 {
         2.0 * self.chord(other).atan2((self + other).length())
     }
 }

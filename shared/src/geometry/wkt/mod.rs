@@ -8,6 +8,7 @@ pub(crate) use parse::parse;
 
 use super::Srid;
 use super::tree::{Axes, Geometry, Kind, Part, Vertex};
+use crate::types::float::to_even;
 
 /// How many decimals PostGIS prints unless told otherwise.
 pub(crate) const DECIMALS: usize = 15;
@@ -96,11 +97,10 @@ pub(crate) fn write_number(value: f64, decimals: usize, out: &mut String) {
     let start = out.len();
     let plain = value == 0.0 || !value.is_finite() || (value.abs() > 1e-8 && value.abs() < 1e15);
     let exponent = if plain {
-        // Writing to a string cannot fail.
-        let _ = write!(out, "{}", value + 0.0);
+        out.push_str(&to_even((value + 0.0).to_string(), value));
         None
     } else {
-        let text = format!("{value:e}");
+        let text = to_even(format!("{value:e}"), value);
         let (mantissa, exponent) = text.split_once('e').unwrap_or((&text, "0"));
         out.push_str(mantissa);
         exponent.parse::<i32>().ok()

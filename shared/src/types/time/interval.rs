@@ -180,11 +180,15 @@ impl Sum {
             } else if unsigned.contains(':') {
                 let parts: Vec<_> = unsigned.split(':').collect();
                 let units = match parts[..] {
-                    [_, seconds] if seconds.contains('.') => &[Field::Minute, Field::Second][..],
+                    [_, seconds] if seconds.contains('.') => {
+                        &[Field::Minute, Field::Second, Field::Hour][..]
+                    }
                     [_, _] | [_, _, _] => &[Field::Hour, Field::Minute, Field::Second],
                     _ => return None,
                 };
-                for (at, (part, unit)) in parts.into_iter().zip(units).enumerate() {
+                // A time of day stands for all three units, whichever it gives.
+                let parts = parts.into_iter().chain(["0"]);
+                for (at, (part, unit)) in parts.zip(units).enumerate() {
                     let limit = if *unit == Field::Second { 61.0 } else { 60.0 };
                     (at == 0 || part.parse::<f64>().ok()? < limit).then_some(())?;
                     self.add(&signed(part), *unit)?;

@@ -11,6 +11,7 @@ use futures::stream::{self, StreamExt, TryStreamExt};
 use geofed_shared::Result;
 use geofed_shared::function::Bounds;
 use geofed_shared::geometry::{Bbox, BoxRelation, Space, Srid};
+use geofed_shared::interrupt::{Interrupt, checkpoint};
 use geofed_shared::join::BoxTree;
 use geofed_shared::protocol::Expr;
 use rayon::prelude::*;
@@ -252,30 +253,31 @@ impl Search {
                 .len()
                 .saturating_mul(self.k.min(rows.len()) * size_of::<(f64, u32)>()),
         )?;
+        let improve = |probe: &mut Neighbours| {
+            let found = self.nearest_in(&batch, probe)?;
+            probe.best.extend(
+                found
+                    .into_iter()
+                    .map(|(distance, row)| (distance, row + offset as u32)),
+            );
+            probe.best.sort_by(|a, b| a.0.total_cmp(&b.0));
+            probe.bound = probe
+                .best
+                .get(self.k - 1)
+                .map_or(probe.bound, |last| last.0.min(probe.bound));
+            let tied = if self.join.ties {
+                probe.best.partition_point(|best| best.0 <= probe.bound)
+            } else {
+                0
+            };
+            probe.best.truncate(self.k.max(tied));
+            probe.best.shrink_to_fit();
+            Result::<_>::Ok(())
+        };
+        let interrupt = Interrupt::current();
         probes
-            .par_iter_mut()
-            .with_min_len(8)
-            .try_for_each(|probe| {
-                let found = self.nearest_in(&batch, probe)?;
-                probe.best.extend(
-                    found
-                        .into_iter()
-                        .map(|(distance, row)| (distance, row + offset as u32)),
-                );
-                probe.best.sort_by(|a, b| a.0.total_cmp(&b.0));
-                probe.bound = probe
-                    .best
-                    .get(self.k - 1)
-                    .map_or(probe.bound, |last| last.0.min(probe.bound));
-                let tied = if self.join.ties {
-                    probe.best.partition_point(|best| best.0 <= probe.bound)
-                } else {
-                    0
-                };
-                probe.best.truncate(self.k.max(tied));
-                probe.best.shrink_to_fit();
-                Result::<_>::Ok(())
-            })?;
+            .par_chunks_mut(8)
+            .try_for_each(|some| interrupt.within(|| some.iter_mut().try_for_each(improve)))?;
 
         let mut named: Vec<_> = probes
             .iter()
@@ -293,7 +295,7 @@ impl Search {
 
     /// Rows of the batch among which are all that can be the probe's neighbours.
     fn nearest_in(&self, batch: &Batch, probe: &Neighbours) -> Result<Vec<(f64, u32)>> {
-        self.context.must_go_on()?;
+        checkpoint();
         let (mut bound, mut tried) = (probe.bound, 0);
         let (x, y) = self.bbox(probe).center();
         while bound.is_infinite() && tried < batch.rows.len() && !self.bbox(probe).is_empty() {

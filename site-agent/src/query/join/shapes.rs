@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use geofed_shared::geometry::{Bbox, Shape, Srid};
+use geofed_shared::interrupt::in_parallel;
 use geofed_shared::protocol::Expr;
 use geofed_shared::relation::Predicate;
 use geofed_shared::{Error, Result};
-use rayon::prelude::*;
 
 use super::{Join, MOST_PAIRS, Matcher, Pair};
 use crate::evaluate::{Rows, Scope, Shapes};
@@ -106,7 +106,6 @@ impl ByShape {
 
     /// Tests pairs that are in the order of their rows, so that each row's shape is read once.
     fn test(&self, targets: &Shapes, pairs: &[Pair]) -> Result<Vec<Pair>> {
-        self.context.must_go_on()?;
         let (probes, targets) = (self.probes.reader()?, targets.reader()?);
         let mut matches = Vec::with_capacity(pairs.len());
         for same_row in pairs.chunk_by(|a, b| a.1 == b.1) {
@@ -169,11 +168,9 @@ impl Matcher for ByShape {
         shares.push(candidates.len());
         count(&self.context.counters.exact_tests, candidates.len());
         let shares = shares
-            .par_windows(2)
-            .flat_map(|ends| candidates[ends[0]..ends[1]].par_chunks(2 * SHARE_BYTES / PAIR_BYTES));
-        Ok(shares
-            .map(|pairs| self.test(targets, pairs))
-            .collect::<Result<Vec<_>>>()?
-            .concat())
+            .windows(2)
+            .flat_map(|ends| candidates[ends[0]..ends[1]].chunks(2 * SHARE_BYTES / PAIR_BYTES));
+        let shares: Vec<_> = shares.collect();
+        Ok(in_parallel(shares.len(), 1, |share| self.test(targets, shares[share]))?.concat())
     }
 }
