@@ -13,5 +13,5 @@ FROM debian:bookworm-slim
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /usr/local/bin/geofed /usr/local/bin/geofed-agent /usr/local/bin/
 USER 65532:65532
-EXPOSE 7470 7471 9090
+EXPOSE 7432 7470 7471 9090
 CMD ["geofed", "--help"]

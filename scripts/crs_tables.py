@@ -189,7 +189,9 @@ def main() -> None:
             systems[int(code)] = f"{flags}|{datum}|{area(whole)}|{definition}"
     systems[900913] = "d" + systems[3857]
     lines = (f"{code}|{line}\n" for code, line in sorted(systems.items()))
-    columns = "# SRID | h: has heights, d: deprecated, e: Esri's | datum | area of use | prime meridian | axes | projection\n"
+    columns = (
+        "# SRID | h: has heights, d: deprecated, e: Esri's | datum | area of use | prime meridian | axes | projection\n"
+    )
     (TABLES / "systems.txt").write_text(credit + columns + "".join(lines))
 
     lines = (f"{datum}|{written(ellipsoid_of(base))}\n" for datum, base in sorted(bases.items()))

@@ -23,8 +23,9 @@ services:
       - --site=hydro=http://hydro:7471
       - --site=towns=http://towns:7471
       - --listen=0.0.0.0:7470
+      - --postgres-listen=0.0.0.0:7432
       - --insecure
-    ports: ["127.0.0.1:7470:7470"]
+    ports: ["127.0.0.1:7470:7470", "127.0.0.1:7432:7432"]
 
   hydro:
     <<: *geofed

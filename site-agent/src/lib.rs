@@ -27,7 +27,7 @@ use std::sync::Arc;
 use geofed_shared::Result;
 use geofed_shared::protocol::v1::site_service_server::{SERVICE_NAME, SiteServiceServer};
 use geofed_shared::protocol::{FILE_DESCRIPTOR_SET, MAX_MESSAGE_BYTES};
-use geofed_shared::serving::{Admission, Reloading, Services};
+use geofed_shared::serving::{Admission, Gate, Reloading, Services};
 use tonic::service::Routes;
 
 use crate::catalog::CatalogCache;
@@ -109,12 +109,12 @@ impl Agent {
             ),
             names: &[SERVICE_NAME],
             descriptors: FILE_DESCRIPTOR_SET,
-            admission: Admission {
+            gate: Gate::new(Admission {
                 methods: &["/geofed.v1.SiteService/Session"],
                 concurrent: concurrent_queries,
                 queued: queued_queries,
                 queue_timeout,
-            },
+            }),
         }
     }
 }

@@ -164,3 +164,4 @@ SELECT '日本語' ~* '[[:upper:]]' AS a, '日本語' ~ '[[:upper:]]' AS b, pg_t
 ! SELECT make_timestamptz(2024, 1, 1, 0, 0, 0, '')
 ! SELECT 1 UNION SELECT 1, 2
 ! SELECT id FROM one.people LIMIT -1
+SELECT to_char(0.1, '.9') AS a, to_char(0, '-7.50') AS b, to_char(4, '9.') AS c

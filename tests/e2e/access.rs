@@ -1,6 +1,8 @@
-//! TLS, tokens and certificates, on every service of both main ports.
+//! TLS, tokens and certificates, on every service of every main port.
 
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
+use std::process::Command;
 use std::time::Duration;
 
 use arrow_flight::sql::client::FlightSqlServiceClient;
@@ -15,6 +17,7 @@ use tonic_prost::ProstCodec;
 
 use crate::processes::{Client, Process, run};
 use crate::region::REGION;
+use crate::servers::program;
 
 const TOKEN: &str = "a-token-of-ann-s-own";
 const COUNT: &str = "SELECT count(*) AS n FROM council.schools";
@@ -258,6 +261,71 @@ async fn a_query_crosses_both_hops_and_the_agent_learns_the_analyst() {
             .unwrap()
             .to_string()
             .contains("is required")
+    );
+}
+
+#[test]
+fn the_postgres_port_takes_the_same_credentials() {
+    let secrets = Secrets::new();
+    let agent = secrets.agent("server");
+    let coordinator = secrets.coordinator(&agent);
+    for key in ["ann.key", "stranger.key"] {
+        std::fs::set_permissions(secrets.path(key), PermissionsExt::from_mode(0o600)).unwrap();
+    }
+    let psql = |options: &str, commands: &[&str]| {
+        let url = format!(
+            "{}?sslrootcert=authority.pem&sslmode=verify-full&{options}",
+            coordinator.postgres()
+        );
+        let mut command = Command::new(program("psql"));
+        command
+            .current_dir(secrets.0.path())
+            .args(["-XAtw", &url])
+            .args(commands.iter().flat_map(|command| ["-c", command]));
+        let output = command.output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    let password = format!("password={TOKEN}");
+    for (options, expected) in [
+        (&*password, "ann|24"),
+        ("user=anyone&sslcert=ann.pem&sslkey=ann.key", "ann|24"),
+        ("password=wrong", "password is wrong"),
+        (&format!("{password}&user=bo"), "password is wrong"),
+        (&format!("{password}&sslmode=disable"), "only TLS"),
+        ("application_name=x", "no password supplied"),
+        ("sslcert=stranger.pem&sslkey=stranger.key", "psql: error"),
+    ] {
+        let said = psql(
+            options,
+            &["SELECT current_user, count(*) FROM council.schools"],
+        );
+        assert!(said.contains(expected), "{options}: {said}");
+    }
+    agent.log_with("ann");
+    assert!(coordinator.get("/metrics").contains("PostgresStatement"));
+
+    let withdrawn = psql(
+        &password,
+        &[
+            "SELECT 1",
+            "\\! echo bo:the-only-token-that-is-left > tokens",
+            COUNT,
+        ],
+    );
+    assert!(
+        withdrawn.starts_with("1\n") && withdrawn.contains("FATAL"),
+        "{withdrawn}"
+    );
+    let public = [
+        "serve",
+        "--site",
+        &format!("a={}", REGION.source("council")),
+        "--postgres-listen=0.0.0.0:0",
+    ];
+    assert!(
+        run("geofed", &public, b"")
+            .failure()
+            .contains("open to the network")
     );
 }
 

@@ -18,12 +18,12 @@ def geofed(*arguments):
 
 
 @contextmanager
-def serving(program, *arguments, env=None):
-    """Yields the process and the URLs that it announces, under `listening` and `operations`."""
+def serving(program, *arguments, env=None, until="listening"):
+    """Yields the process and the URLs that it announces, under `operations`, `listening` and `postgres`."""
     process = subprocess.Popen([BINARIES / program, *arguments], stdout=subprocess.PIPE, text=True, env=env)
     try:
         urls = {}
-        while "listening" not in urls:
+        while until not in urls:
             line = process.stdout.readline()
             assert line, f"{program} did not start"
             urls.update([line.strip().split(" on ")])

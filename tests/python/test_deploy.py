@@ -7,6 +7,7 @@ import urllib.request
 from contextlib import ExitStack, contextmanager
 
 import kubernetes_validate
+import psycopg
 import pytest
 import yaml
 
@@ -75,8 +76,10 @@ def pod(base, root, values):
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
     assert f"--listen=0.0.0.0:{ports['grpc']}" in container["args"] and "--insecure" not in container["args"]
     arguments = [on_loopback(localised(argument)) for argument in container["args"]]
-    with serving(*container["command"], *arguments, env={"TMPDIR": str(root / "tmp")}) as (process, urls):
-        yield urls["listening"]
+    last = "postgres" if "postgres" in ports else "listening"
+    assert last == "listening" or f"--postgres-listen=0.0.0.0:{ports[last]}" in container["args"]
+    with serving(*container["command"], *arguments, env={"TMPDIR": str(root / "tmp")}, until=last) as (process, urls):
+        yield urls
         for probe in (container["livenessProbe"]["httpGet"], container["readinessProbe"]["httpGet"]):
             assert f"--operations-listen=0.0.0.0:{ports[probe['port']]}" in container["args"]
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -97,11 +100,23 @@ def test_the_pods_answer_a_query_over_tls(region, tmp_path):
     }
     with (
         pod("agent", tmp_path / "agent", values) as agent,
-        pod("coordinator", tmp_path / "coordinator", values | {"https://geofed-agent:7471": agent}) as coordinator,
+        pod(
+            "coordinator", tmp_path / "coordinator", values | {"https://geofed-agent:7471": agent["listening"]}
+        ) as urls,
     ):
-        flags = ["--server", coordinator, "--tls-ca", tmp_path / "certificate", "--token-file", tmp_path / "token"]
+        flags = [
+            "--server",
+            urls["listening"],
+            "--tls-ca",
+            tmp_path / "certificate",
+            "--token-file",
+            tmp_path / "token",
+        ]
         assert geofed("query", *flags, "--format=csv", "SELECT count(*) AS n FROM council.schools") == "n\n24\n"
         assert "golf_courses" not in geofed("tables", *flags)
+        login = {"user": "analyst", "password": values["<analyst token>"], "sslrootcert": tmp_path / "certificate"}
+        with psycopg.connect(urls["postgres"] + "/geofed?sslmode=verify-full", **login) as connection:
+            assert connection.execute("SELECT count(*) FROM council.schools").fetchall() == [(24,)]
 
 
 def test_the_compose_commands_start(region):

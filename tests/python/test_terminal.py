@@ -39,7 +39,7 @@ def test_the_shell(terminal):
     converse(shell, "\\d\r", "transport.roads")
     converse(shell, "\\d council.schools\r", "geometry(32756)")
     converse(shell, "SELECT 1000 + count(*)\rFROM council.sch\t;\r", "1024", " ms, ")
-    shell.send("SELECT st_hexagong\t(")
+    shell.send("SELECT st_hexagong\t")
     shell.expect_exact("st_hexagongrid(size double precision, bounds geometry)")
     converse(shell, "1, ST_Point(0, 0)) IS NULL;\r", "false")
     converse(shell, "SELECT nmae FROM council.schools;\r", "did you mean")

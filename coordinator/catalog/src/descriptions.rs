@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use geofed_shared::Result;
@@ -22,6 +23,8 @@ const FORGOTTEN: Duration = Duration::from_secs(1800);
 
 pub(crate) struct DescriptionCache {
     pub(crate) site: Arc<Site>,
+    /// Its last check failed.
+    pub(crate) is_down: AtomicBool,
     entries: Mutex<HashMap<Option<String>, Entry>>,
 }
 
@@ -35,6 +38,7 @@ impl DescriptionCache {
     pub(crate) fn new(site: Arc<Site>) -> Self {
         Self {
             site,
+            is_down: AtomicBool::default(),
             entries: Mutex::default(),
         }
     }

@@ -14,6 +14,7 @@ mod watch;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -35,6 +36,9 @@ const MEASURING: Duration = Duration::from_secs(1);
 
 /// How long a listing waits for the sizes of tables.
 const SURVEY: Duration = Duration::from_secs(1);
+
+/// How long the system catalog waits for a site that it has not yet heard from.
+const GLANCE: Duration = Duration::from_secs(3);
 
 pub struct Catalog {
     sites: Vec<Arc<Site>>,
@@ -88,6 +92,20 @@ impl Catalog {
         match self.cache(site)?.get(caller) {
             Some(description) => Ok(description),
             None => self.refresh(site, caller).await,
+        }
+    }
+
+    /// The same for one of many sites, which is not worth a long wait.
+    pub async fn glance(&self, site: &SiteName, caller: &Caller) -> Result<Arc<Description>> {
+        let (cache, down) = (self.cache(site)?, || {
+            site.blame(Error::unavailable("it does not answer"))
+        });
+        match cache.get(caller) {
+            Some(description) => Ok(description),
+            None if cache.is_down.load(Ordering::Relaxed) => Err(down()),
+            None => tokio::time::timeout(GLANCE, self.refresh(site, caller))
+                .await
+                .map_err(|_| down())?,
         }
     }
 

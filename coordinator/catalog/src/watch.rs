@@ -1,5 +1,6 @@
 //! The background task that keeps one site connected and its descriptions fresh.
 
+use std::sync::atomic::Ordering;
 use std::sync::{LazyLock, Weak};
 use std::time::Duration;
 
@@ -47,6 +48,7 @@ pub(crate) async fn watch(cache: Weak<DescriptionCache>, first_round: oneshot::S
             _ => {}
         }
         failing = outcome.is_err();
+        cache.is_down.store(failing, Ordering::Relaxed);
         pause = if failing {
             SLOWEST_ROUND.min(2 * pause)
         } else {

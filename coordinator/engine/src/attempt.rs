@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
-use arrow::datatypes::SchemaRef;
 use chrono::{DateTime, Utc};
 use datafusion::common::Result as DataFusionResult;
 use datafusion::common::alias::AliasGenerator;
@@ -31,9 +30,9 @@ use geofed_planner::Region;
 use geofed_planner::explain::Explainer;
 use geofed_planner::settings::Settings;
 use geofed_shared::serving::count;
-use geofed_sql::{Bound, Mode};
+use geofed_sql::{Mode, Parameters};
 
-use super::{Engine, Layers, Progress, Query, Request, output, subqueries};
+use super::{Engine, Header, Layers, Progress, Query, Request, output, subqueries};
 
 /// Dropping it ends the streams to the sites.
 struct Attempt {
@@ -76,16 +75,19 @@ impl Engine {
         query: &Query,
         progress: &Progress,
         refresh: bool,
-    ) -> Result<(SchemaRef, BoxStream<'static, Result<RecordBatch>>)> {
+    ) -> Result<(Arc<Header>, BoxStream<'static, Result<RecordBatch>>)> {
         let began = Instant::now();
-        let Request {
-            mode,
-            settings,
-            query: bound,
-            schema,
-        } = self
-            .bind(&query.sql, Some(&query.parameters), &query.caller, refresh)
+        let parameters = Parameters::Values(&query.parameters);
+        let request = self
+            .bind(
+                &query.sql,
+                parameters,
+                &query.caller,
+                &query.session,
+                refresh,
+            )
             .await?;
+        let (mode, header) = (request.mode, Arc::clone(&request.header));
         let Layers {
             catalog,
             frontend,
@@ -99,7 +101,7 @@ impl Engine {
             Some(Arc::clone(memory)),
         );
         let settings = Settings::new(
-            &settings,
+            &header.database.settings.of_optimizer(),
             rayon::current_num_threads().min(pool.most_slices()),
         )?;
         let sites = Sites::new(
@@ -131,32 +133,35 @@ impl Engine {
             aliases: Arc::default(),
             began,
         };
-        let output = Arc::clone(&schema);
-        let batches =
-            stream::once(attempt.answer(bound, mode, output)).map_err(|error| recover(&error));
-        Ok((schema, batches.try_flatten().boxed()))
+        let batches = stream::once(attempt.answer(request, query.session.is_postgres))
+            .map_err(|error| recover(&error));
+        Ok((header, batches.try_flatten().boxed()))
     }
 }
 
 impl Attempt {
     async fn answer(
         self,
-        Bound { plan, columns, .. }: Bound,
-        mode: Mode,
-        schema: SchemaRef,
+        Request { mode, plan, header }: Request,
+        is_postgres: bool,
     ) -> DataFusionResult<BoxStream<'static, Result<RecordBatch>>> {
         let (plan, earlier) = self.bind_subqueries(plan).await?;
         let plan = self.plan(plan)?;
         if mode == Mode::Run {
             let batches = self.execute(&plan, true).await?;
             let rows = stream::try_unfold(
-                (batches, self, columns, schema),
-                async |(mut batches, attempt, columns, schema)| {
+                (batches, self, header),
+                move |(mut batches, attempt, header)| async move {
                     let batch = batches.try_next().await.map_err(|error| recover(&error))?;
-                    let batch = batch
-                        .map(|batch| output::convert(&batch, &columns, &schema))
-                        .transpose()?;
-                    Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, columns, schema))))
+                    let convert = |batch| {
+                        if is_postgres {
+                            Ok(batch)
+                        } else {
+                            output::convert(&batch, &header.columns, &header.schema)
+                        }
+                    };
+                    let batch = batch.map(convert).transpose()?;
+                    Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, header))))
                 },
             );
             return Ok(rows
@@ -174,7 +179,11 @@ impl Attempt {
         }
         let lines = self.explain(&plan, &earlier, rows).map_err(external)?;
         let column: ArrayRef = Arc::new(StringArray::from(lines));
-        Ok(stream::iter([Ok(RecordBatch::try_new(schema, vec![column])?)]).boxed())
+        Ok(stream::iter([Ok(RecordBatch::try_new(
+            Arc::clone(&header.schema),
+            vec![column],
+        )?)])
+        .boxed())
     }
 
     fn plan(&self, plan: LogicalPlan) -> DataFusionResult<LogicalPlan> {

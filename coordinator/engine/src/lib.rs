@@ -6,28 +6,30 @@
 
 mod attempt;
 pub mod config;
+mod listings;
 mod output;
 mod pieces;
 mod running;
 mod subqueries;
-mod system_tables;
 mod tables;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, Schema, SchemaRef};
-use datafusion::common::ScalarValue;
+use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::logical_expr::LogicalPlan;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use geofed_catalog::{Caller, Catalog};
 use geofed_executor::{MemoryBudget, Sites};
 use geofed_planner::Planner;
+use geofed_planner::settings::Settings;
 use geofed_shared::protocol::SiteName;
 use geofed_shared::protocol::client::Traffic;
-use geofed_shared::types::time::{Timestamp, Zone};
+use geofed_shared::types::Type;
 use geofed_shared::{Error, ErrorKind, Result};
-use geofed_sql::{Bound, Environment, Frontend, Mode, Parameter, SqlLimits};
+use geofed_sql::{Bound, Frontend, Mode, Parameter, Parameters, Session, Typing};
+use geofed_system::Database;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
@@ -52,20 +54,40 @@ struct Layers {
 
 pub struct Query {
     pub sql: String,
-    pub parameters: Vec<ScalarValue>,
+    pub parameters: Vec<Parameter>,
     pub caller: Caller,
+    pub session: Session,
+}
+
+/// What is known of a query's answer before its rows.
+pub struct Header {
+    /// The batches have it, unless the session is PostgreSQL's. Then they have the types of `columns`.
+    pub schema: SchemaRef,
+    pub columns: Vec<(String, Typing)>,
+    /// The types of `$1` and on, if the query was only described.
+    pub parameters: Vec<Type>,
+    pub database: Arc<Database>,
+    pub warnings: Vec<Error>,
+}
+
+impl Header {
+    pub fn parameter_schema(&self) -> Schema {
+        let field = |(number, of): (usize, &Type)| {
+            output::field(
+                &format!("${number}"),
+                &Typing::from(of.clone()).client_type(),
+                None,
+            )
+        };
+        Schema::new((1..).zip(&self.parameters).map(field).collect_vec())
+    }
 }
 
 pub struct Answer {
-    pub schema: SchemaRef,
+    pub header: Arc<Header>,
     /// Dropping it cancels the query.
     pub batches: BoxStream<'static, Result<RecordBatch>>,
     pub progress: Progress,
-}
-
-pub struct Prepared {
-    pub schema: SchemaRef,
-    pub parameters: SchemaRef,
 }
 
 /// What the query's latest attempt has moved so far.
@@ -85,9 +107,8 @@ impl Progress {
 /// A request whose query is typed and decorrelated.
 struct Request {
     mode: Mode,
-    settings: Vec<(String, String)>,
-    query: Bound,
-    schema: SchemaRef,
+    plan: LogicalPlan,
+    header: Arc<Header>,
 }
 
 impl Engine {
@@ -100,14 +121,9 @@ impl Engine {
             .views
             .iter()
             .map(|view| (view.name.clone(), view.sql.clone()));
-        let sql_limits = SqlLimits {
-            bytes: limits.sql_bytes,
-            depth: limits.sql_depth,
-            tables: limits.tables,
-        };
         Ok(Self(Arc::new(Layers {
             catalog: Catalog::new(&config.sites)?,
-            frontend: Frontend::new(config.relations.clone(), views.collect(), sql_limits)?,
+            frontend: Frontend::new(config.relations.clone(), views.collect(), limits.sql())?,
             planner: Planner::default(),
             memory: MemoryBudget::new("limits.memory", limits.memory, None),
             limits,
@@ -123,60 +139,61 @@ impl Engine {
     }
 
     pub fn views(&self) -> Vec<String> {
-        self.0.frontend.views().map(str::to_owned).collect()
+        self.0.frontend.views().keys().cloned().collect()
     }
 
-    pub async fn prepare(&self, sql: &str, caller: &Caller) -> Result<Prepared> {
-        let bound = match self.bind(sql, None, caller, false).await {
-            Err(error) if error.kind == ErrorKind::NotFound => {
-                self.bind(sql, None, caller, true).await
-            }
+    /// Fails if a setting of the optimizer or a relation of the session is faulty.
+    pub fn check(&self, session: &Session) -> Result<()> {
+        Settings::new(&session.settings.of_optimizer(), 1)?;
+        self.0.frontend.vocabulary(session).map(drop)
+    }
+
+    /// `types` are those of the first parameters. The others are inferred, as are those that are `Unknown`.
+    pub async fn describe(
+        &self,
+        sql: &str,
+        types: &[Type],
+        caller: &Caller,
+        session: &Session,
+    ) -> Result<Arc<Header>> {
+        let bind = |refresh| self.bind(sql, Parameters::Types(types), caller, session, refresh);
+        match bind(false).await {
+            Err(error) if error.kind == ErrorKind::NotFound => bind(true).await,
             bound => bound,
-        };
-        let Request { query, schema, .. } = bound?;
-        let parameters = (1..).zip(query.parameters).map(|(number, of)| {
-            output::field(
-                &format!("${number}"),
-                &geofed_sql::Typing::from(of).client_type(),
-                None,
-            )
-        });
-        Ok(Prepared {
-            schema,
-            parameters: Arc::new(Schema::new(parameters.collect_vec())),
-        })
+        }
+        .map(|request| request.header)
     }
 
     /// A query that fails before its first row, in a way that may pass, is tried once more, whole.
     async fn answer(&self, query: Query) -> Result<Answer> {
         let (query, progress) = (Arc::new(query), Progress::default());
         let first_try = async {
-            let (schema, batches) = self.attempt(&query, &progress, false).await?;
+            let (header, batches) = self.attempt(&query, &progress, false).await?;
             let mut batches = batches.peekable();
             match tokio::time::timeout(HEADER_DELAY, std::pin::Pin::new(&mut batches).peek()).await
             {
                 Ok(Some(Err(error))) => Err(error.clone()),
-                _ => Ok((schema, batches)),
+                _ => Ok((header, batches)),
             }
         };
-        let (schema, mut batches) = match first_try.await {
+        let (header, mut batches) = match first_try.await {
             Err(error) if may_pass(&error) => {
-                let (schema, batches) = self.attempt(&query, &progress, true).await?;
+                let (header, batches) = self.attempt(&query, &progress, true).await?;
                 return Ok(Answer {
-                    schema,
+                    header,
                     batches,
                     progress,
                 });
             }
             begun => begun?,
         };
-        let (engine, promised, watched) = (self.clone(), Arc::clone(&schema), progress.clone());
+        let (engine, promised, watched) = (self.clone(), Arc::clone(&header), progress.clone());
         let resumed = async move {
             match batches.next().await {
                 Some(Err(error)) if may_pass(&error) => {
                     drop(batches);
-                    let (schema, batches) = engine.attempt(&query, &watched, true).await?;
-                    if schema == promised {
+                    let (header, batches) = engine.attempt(&query, &watched, true).await?;
+                    if header.schema == promised.schema {
                         Ok(batches)
                     } else {
                         Err(error)
@@ -186,7 +203,7 @@ impl Engine {
             }
         };
         Ok(Answer {
-            schema,
+            header,
             batches: stream::once(resumed).try_flatten().boxed(),
             progress,
         })
@@ -196,41 +213,50 @@ impl Engine {
     async fn bind(
         &self,
         sql: &str,
-        parameters: Option<&[ScalarValue]>,
+        parameters: Parameters<'_>,
         caller: &Caller,
+        session: &Session,
         refresh: bool,
     ) -> Result<Request> {
-        let statement = self.0.frontend.parse(sql)?;
-        let (mode, settings) = (statement.mode, statement.settings.clone());
+        let statement = &self.0.frontend.parse(sql, session.clone())?;
         let lookup = Lookup {
-            catalog: &self.0.catalog,
+            layers: &self.0,
             caller,
-            statement: &statement,
+            statement,
             refresh,
+            known: None,
         };
-        let tables = lookup.tables().await?;
-        let parameters: Option<Vec<Parameter>> = parameters
-            .map(|values| values.iter().map(Parameter::from_arrow).try_collect())
-            .transpose()?;
-        let environment = Environment {
-            zone: statement.zone.as_ref().unwrap_or(Zone::utc()),
-            now: Timestamp(chrono::Utc::now().timestamp_micros()),
-            parameters: parameters.as_deref(),
-        };
-        let query = self.0.frontend.bind(&statement, &tables, &environment)?;
-        let rows = output::schema_of(&query.columns);
-        let lines = || {
-            Arc::new(Schema::new(vec![output::field(
-                "plan",
-                &DataType::Utf8,
-                None,
-            )]))
+        let (
+            Bound {
+                plan,
+                mut columns,
+                parameters,
+            },
+            database,
+            warnings,
+        ) = lookup.bind(parameters).await?;
+        if statement.mode != Mode::Run {
+            columns = vec![(
+                if session.is_postgres {
+                    "QUERY PLAN"
+                } else {
+                    "plan"
+                }
+                .into(),
+                Type::Text.into(),
+            )];
+        }
+        let header = Header {
+            schema: output::schema_of(&columns),
+            columns,
+            parameters,
+            database,
+            warnings,
         };
         Ok(Request {
-            mode,
-            settings,
-            query,
-            schema: if mode == Mode::Run { rows } else { lines() },
+            mode: statement.mode,
+            plan,
+            header: Arc::new(header),
         })
     }
 }

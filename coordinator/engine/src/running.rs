@@ -4,11 +4,10 @@
 //! client is not reading; and a panic in it is an error to the client, never a short answer.
 
 use std::any::Any;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
 use datafusion::common::runtime::JoinSetTracer;
 use futures::future::BoxFuture;
 use futures::stream;
@@ -25,7 +24,7 @@ use tracing::Instrument;
 
 use geofed_catalog::Caller;
 
-use crate::{Answer, Engine, Progress, Query, pieces};
+use crate::{Answer, Engine, Header, Progress, Query, pieces};
 
 struct Meters {
     rows: Counter,
@@ -101,7 +100,7 @@ impl Engine {
             drop(guard);
             joined.map_err(Error::internal)?
         });
-        let Ok((schema, progress)) = header.await else {
+        let Ok((header, progress)) = header.await else {
             return Err(outcome
                 .await
                 .err()
@@ -110,7 +109,7 @@ impl Engine {
         let failure = stream::once(outcome).filter_map(async |outcome| outcome.err().map(Err));
         let batches = ReceiverStream::new(batches).map(Ok).chain(failure).boxed();
         Ok(Answer {
-            schema,
+            header,
             batches,
             progress,
         })
@@ -139,7 +138,7 @@ impl JoinSetTracer for Inherit {
 async fn pump(
     engine: &Engine,
     query: Query,
-    planned: oneshot::Sender<(SchemaRef, Progress)>,
+    planned: oneshot::Sender<(Arc<Header>, Progress)>,
     batches: mpsc::Sender<RecordBatch>,
     record: &mut Record,
 ) -> Result<()> {
@@ -147,7 +146,7 @@ async fn pump(
 
     record.progress = Some(answer.progress.clone());
     planned
-        .send((answer.schema, answer.progress))
+        .send((answer.header, answer.progress))
         .map_err(|_| cancellation())?;
     while let Some(batch) = answer.batches.try_next().await? {
         for piece in pieces::split(&batch) {

@@ -163,7 +163,7 @@ impl ScalarUDFImpl for RelationFunction {
 }
 
 /// Calls the kernel, which takes a constant as an array of one. If it `is_heavy`, one row can take long.
-pub(crate) fn invoke(
+pub fn invoke(
     call: ScalarFunctionArgs,
     is_heavy: bool,
     kernel: impl FnOnce(&[ArrayRef], usize) -> geofed_shared::Result<ArrayRef>,

@@ -49,10 +49,11 @@ impl CoordinatorService for Coordinator {
             CancellationToken::new(),
         );
         let Answer {
-            schema,
+            header,
             batches,
             progress,
         } = running.await?;
+        let schema = &header.schema;
 
         let columns = schema
             .fields()
@@ -61,7 +62,7 @@ impl CoordinatorService for Coordinator {
             .collect();
         let mut opening = vec![Ok(Part::Header(ResultHeader { query_id, columns }))];
         if arrow {
-            opening.push(arrow_stream(&schema, None));
+            opening.push(arrow_stream(schema, None));
         }
         let rows = batches.and_then(move |batch| async move {
             if arrow {

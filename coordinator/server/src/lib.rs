@@ -7,25 +7,26 @@ mod flight;
 mod grpc;
 mod listing;
 
+use std::sync::Arc;
+
 use arrow_flight::flight_service_server::FlightServiceServer;
 use geofed_shared::Result;
 use geofed_shared::protocol::FILE_DESCRIPTOR_SET;
 use geofed_shared::protocol::v1::coordinator_service_server::{self, CoordinatorServiceServer};
-use geofed_shared::serving::{Admission, Call, Permit, Services};
+use geofed_shared::serving::{Admission, Call, Gate, Permit, Services};
 use tonic::service::Routes;
 
 use datafusion::common::ScalarValue;
 use geofed_catalog::{Caller, Catalog};
 use geofed_engine::config::{Config, Limits};
-use geofed_engine::{Answer, Engine, Query};
+use geofed_engine::{Answer, Engine, Header, Query};
+use geofed_sql::{Parameter, Session};
 use tokio_util::sync::CancellationToken;
-
-/// The room that a request has for its parameters, beyond the longest SQL.
-const PARAMETER_BYTES: usize = 64 << 20;
 
 #[derive(Clone)]
 pub struct Coordinator {
     engine: Engine,
+    gate: Gate,
 }
 
 /// What the layers know of a request.
@@ -36,22 +37,44 @@ struct Origin {
 
 impl Coordinator {
     pub fn new(config: &Config) -> Result<Self> {
-        Engine::new(config).map(|engine| Self { engine })
+        let Limits {
+            concurrent_queries,
+            queued_queries,
+            queue_timeout,
+            ..
+        } = config.limits;
+        let gate = Gate::new(Admission {
+            methods: &[
+                "/geofed.v1.CoordinatorService/Query",
+                "/geofed.v1.CoordinatorService/Explain",
+                "/arrow.flight.protocol.FlightService/DoGet",
+            ],
+            concurrent: concurrent_queries,
+            queued: queued_queries,
+            queue_timeout,
+        });
+        Ok(Self {
+            engine: Engine::new(config)?,
+            gate,
+        })
     }
 
     pub fn catalog(&self) -> &Catalog {
         self.engine.catalog()
     }
 
+    /// The other ports share it.
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    /// Their queries wait in the same queue.
+    pub fn gate(&self) -> &Gate {
+        &self.gate
+    }
+
     pub fn services(self) -> Services {
-        let Limits {
-            concurrent_queries,
-            queued_queries,
-            queue_timeout,
-            sql_bytes,
-            ..
-        } = *self.engine.limits();
-        let largest = sql_bytes.saturating_add(PARAMETER_BYTES);
+        let (largest, gate) = (self.engine.limits().request_bytes(), self.gate.clone());
         let own = CoordinatorServiceServer::new(self.clone()).max_decoding_message_size(largest);
         let flight = FlightServiceServer::new(flight::FlightSql::new(self))
             .max_decoding_message_size(largest);
@@ -59,16 +82,7 @@ impl Coordinator {
             routes: Routes::new(own).add_service(flight),
             names: &[coordinator_service_server::SERVICE_NAME],
             descriptors: FILE_DESCRIPTOR_SET,
-            admission: Admission {
-                methods: &[
-                    "/geofed.v1.CoordinatorService/Query",
-                    "/geofed.v1.CoordinatorService/Explain",
-                    "/arrow.flight.protocol.FlightService/DoGet",
-                ],
-                concurrent: concurrent_queries,
-                queued: queued_queries,
-                queue_timeout,
-            },
+            gate,
         }
     }
 
@@ -82,10 +96,20 @@ impl Coordinator {
     ) -> Result<Answer> {
         let query = Query {
             sql,
-            parameters,
+            parameters: parameters
+                .iter()
+                .map(Parameter::from_arrow)
+                .collect::<Result<_>>()?,
             caller,
+            session: Session::default(),
         };
         self.engine.start(query, permit, cancelled).await
+    }
+
+    async fn describe(&self, sql: &str, caller: &Caller) -> Result<Arc<Header>> {
+        self.engine
+            .describe(sql, &[], caller, &Session::default())
+            .await
     }
 
     fn origin<T>(&self, request: &tonic::Request<T>) -> Origin {

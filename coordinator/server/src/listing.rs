@@ -51,8 +51,7 @@ impl Coordinator {
             for view in self.engine.views() {
                 let sql_name = quoted(&view).into_owned();
                 match self
-                    .engine
-                    .prepare(&format!("SELECT * FROM {sql_name}"), caller)
+                    .describe(&format!("SELECT * FROM {sql_name}"), caller)
                     .await
                 {
                     Ok(prepared) => {
@@ -61,7 +60,7 @@ impl Coordinator {
                             sql_name,
                             ..ListedTable::default()
                         };
-                        listing.add(table, String::new(), prepared.schema);
+                        listing.add(table, String::new(), prepared.schema.clone());
                     }
                     Err(error) => listing.add_fault("", &view, format!("view {view}: {error}")),
                 }

@@ -4,8 +4,10 @@
 //! `script` parts the settings and definitions from the query. `tokens`, `dialect` and `syntax` parse
 //! it, and `views` are expanded. The caller looks up the [`TableName`]s. Then `bind` resolves names
 //! and types as PostgreSQL would, and `decorrelate` turns subqueries into joins.
+//! `command` reads the other statements of a session.
 
 mod bind;
+mod command;
 mod decorrelate;
 mod diagnose;
 mod dialect;
@@ -26,19 +28,40 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::TableSource;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast::Query;
-use geofed_shared::types::time::Zone;
+use geofed_shared::types::Declared;
+use geofed_shared::types::time::Timestamp;
 use geofed_shared::{Error, Result, function, relation};
+use geofed_system::Settings;
 use itertools::Itertools;
 
 use self::bind::Binder;
-pub use self::bind::{Bound, Environment, Parameter, Typing};
+pub use self::bind::{Bound, Environment, Origin, Parameter, Parameters, Typing};
+pub use self::command::{Command, CopyFormat, CopyOptions, Direction, QueryText, Transaction};
 pub use self::names::{TableName, quoted};
 pub use self::relations::{RelationDefinition, Vocabulary};
 use self::script::Script;
 pub use self::script::{Cursor, Mode, explained, is_preamble, split_script};
 use self::syntax::Syntax;
 
-pub type Tables = HashMap<TableReference, Arc<dyn TableSource>>;
+pub type Tables = HashMap<TableReference, Table>;
+
+#[derive(Clone)]
+pub struct Table {
+    pub source: Arc<dyn TableSource>,
+    pub oid: u32,
+    /// The types of its columns, if no site describes them and they say more than Arrow's.
+    pub declared: Vec<Declared>,
+}
+
+/// What lasts from one statement of a connection to the next. A request of gRPC begins a new one.
+#[derive(Clone, Default)]
+pub struct Session {
+    pub settings: Settings,
+    pub relations: Vec<RelationDefinition>,
+    /// Its client takes the federation for one PostgreSQL database, and gets values in PostgreSQL's types.
+    pub is_postgres: bool,
+    pub transaction_began: Option<Timestamp>,
+}
 
 #[derive(Clone, Copy)]
 pub struct SqlLimits {
@@ -46,6 +69,18 @@ pub struct SqlLimits {
     pub depth: usize,
     /// The tables and subqueries of one query, with those of a view or CTE at each use.
     pub tables: usize,
+}
+
+impl SqlLimits {
+    pub fn check_length(&self, sql: &str) -> Result<()> {
+        match sql.len() <= self.bytes {
+            true => Ok(()),
+            false => Err(Error::limit(format!(
+                "the query is longer than {} bytes (limits.sql_bytes)",
+                self.bytes
+            ))),
+        }
+    }
 }
 
 /// SQL as one coordinator speaks it: with its functions, relations and views.
@@ -61,12 +96,14 @@ pub struct Frontend {
 pub struct Statement<'a> {
     pub sql: &'a str,
     pub mode: Mode,
-    /// The name and value of each `SET`.
-    pub settings: Vec<(String, String)>,
-    /// That of `SET TIME ZONE`.
-    pub zone: Option<Zone>,
+    /// With the request's own settings and definitions.
+    pub session: Session,
     pub vocabulary: Arc<Vocabulary>,
     pub tables: Vec<TableName>,
+    /// The views that it names without a schema.
+    pub bare_views: Vec<TableName>,
+    /// Whether it has a function or a cast that looks objects up in the catalog.
+    pub reads_sites: bool,
     query: Query,
 }
 
@@ -91,34 +128,40 @@ impl Frontend {
         &self.state
     }
 
-    pub fn views(&self) -> impl Iterator<Item = &str> {
-        self.views.keys().map(String::as_str)
+    /// The query of each, by its name.
+    pub fn views(&self) -> &BTreeMap<String, String> {
+        &self.views
     }
 
-    pub fn parse<'a>(&self, sql: &'a str) -> Result<Statement<'a>> {
-        if sql.len() > self.limits.bytes {
-            return Err(Error::limit(format!(
-                "the query is longer than {} bytes (limits.sql_bytes)",
-                self.limits.bytes
-            )));
+    /// The relations of the config, and the session's own. It fails if one of those is faulty.
+    pub fn vocabulary(&self, session: &Session) -> Result<Arc<Vocabulary>> {
+        match &session.relations[..] {
+            [] => Ok(Arc::clone(&self.vocabulary)),
+            own => vocabulary(&self.state, &[&self.relations, own].concat(), self.limits),
         }
-        let script = Script::parse(sql)?;
-        let vocabulary = match &script.relations[..] {
-            [] => Arc::clone(&self.vocabulary),
-            own => vocabulary(&self.state, &[&self.relations, own].concat(), self.limits)?,
-        };
+    }
+
+    pub fn parse<'a>(&self, sql: &'a str, mut session: Session) -> Result<Statement<'a>> {
+        self.limits.check_length(sql)?;
+        let script = Script::parse(sql, &mut session)?;
+        let vocabulary = self.vocabulary(&session)?;
         let syntax = Syntax {
             relations: &*vocabulary,
             depth: self.limits.depth,
         };
         let mut query = syntax.query(sql, script.query)?;
-        let tables = views::expand_views(&mut query, &self.views, &syntax, self.limits.tables)?;
+        let named = views::expand_views(&mut query, &self.views, &syntax, self.limits.tables)?;
         Ok(Statement {
             sql,
             mode: script.mode,
-            settings: script.settings,
-            zone: script.zone,
-            tables: tables.into_iter().unique_by(TableName::reference).collect(),
+            session,
+            tables: named
+                .tables
+                .into_iter()
+                .unique_by(TableName::reference)
+                .collect(),
+            bare_views: named.bare_views,
+            reads_sites: named.reads_sites,
             vocabulary,
             query,
         })
@@ -130,14 +173,7 @@ impl Frontend {
         tables: &Tables,
         environment: &Environment<'_>,
     ) -> Result<Bound> {
-        Binder::new(
-            statement.sql,
-            &self.state,
-            &statement.vocabulary,
-            tables,
-            environment,
-        )
-        .bind(&statement.query)
+        Binder::new(statement, &self.state, tables, environment).bind(&statement.query)
     }
 }
 
@@ -176,6 +212,7 @@ fn vocabulary(
 pub fn function_names() -> Vec<String> {
     let public = function::all()
         .iter()
+        .chain(geofed_system::function::all())
         .filter(|function| !function.properties.is_internal && !function.is_operator());
     let names = public
         .map(|function| function.name)

@@ -17,6 +17,7 @@ use crate::diagnose::located;
 use crate::syntax::normalized;
 
 /// The dotted parts of a table's name.
+#[derive(Clone)]
 pub struct TableName(pub(crate) Vec<Ident>);
 
 impl TableName {
@@ -28,6 +29,22 @@ impl TableName {
             [site, schema, table] => TableReference::full(&**site, &**schema, &**table),
             _ => return None,
         })
+    }
+
+    /// Its parts as PostgreSQL reads them.
+    pub fn parts(&self) -> Vec<String> {
+        self.0.iter().map(normalized).collect()
+    }
+
+    /// The same name in a schema, in place of its first `skipped` parts.
+    pub fn within(&self, schema: &str, skipped: usize) -> Self {
+        let schema = Ident::with_quote('"', schema);
+        Self(
+            [schema]
+                .into_iter()
+                .chain(self.0.iter().skip(skipped).cloned())
+                .collect(),
+        )
     }
 
     /// Adds the name's place in `sql` to an error.
@@ -70,12 +87,22 @@ impl TableName {
             .map(|name| name.schema.as_deref().unwrap_or(default));
         let in_schema = match schema.first() {
             Some(schema) => matching(schema, schemas.enumerate()),
-            None => schemas.positions(|schema| schema == default).collect(),
+            None => (0..names.len()).collect(),
         };
         let written = format!("{}.{}", site, parts.iter().join("."));
+        // `site."schema.table"` is how a client that knows only two parts names a table of another schema.
+        let spelling = |name: &protocol::TableName| match (schema, &name.schema) {
+            ([], Some(own)) if own != default => name.to_string(),
+            _ => name.name.clone(),
+        };
+        let spellings = in_schema
+            .iter()
+            .map(|&index| spelling(names[index]))
+            .collect_vec();
         let candidates = in_schema
             .iter()
-            .map(|&index| (index, names[index].name.as_str()));
+            .copied()
+            .zip(spellings.iter().map(String::as_str));
         match matching(table, candidates)[..] {
             [index] => match index.checked_sub(description.tables.len()) {
                 None => Ok(index),

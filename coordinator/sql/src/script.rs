@@ -1,12 +1,14 @@
 //! A request: any number of `SET` and `CREATE RELATION`, then one query.
 
+use std::ops::Range;
+
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
-use geofed_shared::types::time::{Interval, Zone};
 use geofed_shared::{Error, Result};
+use geofed_system::Settings;
 
 use super::diagnose::syntax_at;
-use crate::relations::RelationDefinition;
+use crate::{Command, Session};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -17,15 +19,13 @@ pub enum Mode {
 
 #[derive(Debug)]
 pub(crate) struct Script {
-    pub(crate) settings: Vec<(String, String)>,
-    pub(crate) zone: Option<Zone>,
-    pub(crate) relations: Vec<RelationDefinition>,
     pub(crate) mode: Mode,
     pub(crate) query: Vec<TokenWithSpan>,
 }
 
 impl Script {
-    pub(crate) fn parse(sql: &str) -> Result<Self> {
+    /// Its settings and definitions go into `session`.
+    pub(crate) fn parse(sql: &str, session: &mut Session) -> Result<Self> {
         let mut statements = statements(sql)?;
         let Some(last) = statements.pop_if(|last| !last.is_preamble()) else {
             return Err(Error::invalid(
@@ -33,20 +33,24 @@ impl Script {
                  so send them ahead of the query",
             ));
         };
-        let (mut settings, mut relations, mut zone) = (Vec::new(), Vec::new(), None);
+        let is_ours =
+            |name: &str| name.starts_with("geofed.") || ["timezone", "search_path"].contains(&name);
         for statement in statements {
-            match statement.is_preamble() {
-                true if let Some(own) = statement.time_zone()? => zone = Some(own),
-                true if statement.has_word(0, "set") => settings.push(statement.setting()?),
-                true => relations.push(statement.relation()?),
-                false => return Err(Error::invalid("a request holds one query; send each alone")),
+            match Command::read(&statement)? {
+                Command::Set(assignment) if is_ours(&assignment.name) => {
+                    session.settings.assign(&assignment, &Settings::default())?
+                }
+                Command::CreateRelation(definition) => session.relations.push(definition),
+                _ if statement.is_preamble() => {
+                    return Err(Error::invalid(
+                        "only SET geofed.name = value, SET search_path and SET TIME ZONE can be used",
+                    ));
+                }
+                _ => return Err(Error::invalid("a request holds one query; send each alone")),
             }
         }
         let (mode, skipped) = last.mode();
         Ok(Self {
-            settings,
-            zone,
-            relations,
             mode,
             query: last.tokens.into_iter().skip(skipped).collect(),
         })
@@ -128,7 +132,7 @@ fn without_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
         .collect()
 }
 
-fn statements(sql: &str) -> Result<Vec<Statement<'_>>> {
+pub(crate) fn statements(sql: &str) -> Result<Vec<Statement<'_>>> {
     let tokens = tokenize(sql)?;
     let parts = tokens.split(|token| token.token == Token::SemiColon);
     let mut cursor = Cursor::new(sql);
@@ -175,14 +179,14 @@ impl<'a> Cursor<'a> {
     }
 }
 
-struct Statement<'a> {
+pub(crate) struct Statement<'a> {
     /// At its first token.
     cursor: Cursor<'a>,
-    tokens: Vec<TokenWithSpan>,
+    pub(crate) tokens: Vec<TokenWithSpan>,
 }
 
 impl Statement<'_> {
-    fn token(&self, at: usize) -> &Token {
+    pub(crate) fn token(&self, at: usize) -> &Token {
         self.tokens
             .get(at)
             .map_or(&Token::EOF, |token| &token.token)
@@ -190,12 +194,12 @@ impl Statement<'_> {
 
     fn word(&self, at: usize) -> Option<String> {
         match self.token(at) {
-            Token::Word(word) => Some(word.value.to_lowercase()),
+            Token::Word(word) if word.quote_style.is_none() => Some(word.value.to_lowercase()),
             _ => None,
         }
     }
 
-    fn has_word(&self, at: usize, word: &str) -> bool {
+    pub(crate) fn has_word(&self, at: usize, word: &str) -> bool {
         self.word(at).is_some_and(|found| found == word)
     }
 
@@ -208,72 +212,49 @@ impl Statement<'_> {
         let analyze = |at| self.has_word(at, "analyze") || self.has_word(at, "analyse");
         if !self.has_word(0, "explain") {
             (Mode::Run, 0)
-        } else if analyze(1) {
-            (Mode::Analyze, 2)
-        } else if *self.token(1) == Token::LParen && analyze(2) && *self.token(3) == Token::RParen {
-            (Mode::Analyze, 4)
         } else {
-            (Mode::Explain, 1)
+            let is_bracketed = *self.token(1) == Token::LParen && self.is_explain_option(2);
+            let first = 1 + usize::from(is_bracketed);
+            let end = (first..)
+                .find(|at| !self.is_explain_option(*at))
+                .unwrap_or(first);
+            let is_on = |at: usize| !self.has_word(at, "off") && !self.has_word(at, "false");
+            let mode = if (first..end).any(|at| analyze(at) && is_on(at + 1)) {
+                Mode::Analyze
+            } else {
+                Mode::Explain
+            };
+            (
+                mode,
+                end + usize::from(is_bracketed && *self.token(end) == Token::RParen),
+            )
         }
+    }
+
+    /// All but `ANALYZE` leave the plan's text as it is.
+    fn is_explain_option(&self, at: usize) -> bool {
+        const WORDS: &str = "analyze analyse verbose costs buffers timing summary settings wal format text on off true false";
+        *self.token(at) == Token::Comma || WORDS.split(' ').any(|word| self.has_word(at, word))
     }
 
     fn text_from(&self, at: usize) -> &str {
-        let (Some(first), Some(last)) = (self.tokens.get(at), self.tokens.last()) else {
-            return "";
-        };
-        let mut cursor = self.cursor.clone();
-        let start = cursor.seek(first.span.start);
-        &cursor.text[start..cursor.seek(last.span.end)]
+        &self.cursor.text[self.bytes(at..self.tokens.len())]
     }
 
-    fn setting(&self) -> Result<(String, String)> {
-        let named = self.has_word(1, "geofed") && *self.token(2) == Token::Period;
-        let assigned = *self.token(4) == Token::Eq || self.has_word(4, "to");
-        let value = match self.token(5) {
-            _ if self.tokens.len() != 6 => None,
-            Token::SingleQuotedString(text) | Token::Number(text, _) => Some(text.clone()),
-            _ => self.word(5),
-        };
-        let setting = self.word(3).zip(value).filter(|_| named && assigned);
-        setting.ok_or_else(|| {
-            Error::invalid("only SET geofed.name = value and SET TIME ZONE can be used")
+    /// Where some of its tokens lie in the whole text.
+    pub(crate) fn bytes(&self, tokens: Range<usize>) -> Range<usize> {
+        let (mut cursor, tokens) = (
+            self.cursor.clone(),
+            self.tokens.get(tokens).unwrap_or_default(),
+        );
+        let ends = tokens.first().zip(tokens.last());
+        ends.map_or(0..0, |(first, last)| {
+            cursor.seek(first.span.start)..cursor.seek(last.span.end)
         })
     }
 
-    /// The zone of `SET TIME ZONE value` or `SET timezone = value`.
-    fn time_zone(&self) -> Result<Option<Zone>> {
-        let at = 1 + usize::from(self.has_word(1, "session") || self.has_word(1, "local"));
-        let is_assigned = self.has_word(at, "timezone")
-            && (*self.token(at + 1) == Token::Eq || self.has_word(at + 1, "to"));
-        if !self.has_word(0, "set")
-            || !(is_assigned || self.has_word(at, "time") && self.has_word(at + 1, "zone"))
-        {
-            return Ok(None);
-        }
-        let zone = match (self.token(at + 2), self.token(at + 3)) {
-            (Token::SingleQuotedString(name), Token::EOF) => Zone::of_setting(name),
-            (Token::Word(name), Token::EOF) => Zone::of_setting(&name.value),
-            (_, Token::SingleQuotedString(offset)) if self.has_word(at + 2, "interval") => {
-                Zone::fixed((Interval::parse(offset, "hour")?.span() / 1_000_000) as i64)
-            }
-            _ => Zone::of_setting(&self.text_from(at + 2).replace(' ', "")),
-        };
-        zone.map(Some)
-    }
-
-    fn relation(&self) -> Result<RelationDefinition> {
-        let parent = self.word(4).filter(|_| self.has_word(3, "under"));
-        let body = if parent.is_some() { 5 } else { 3 };
-        match self.word(2) {
-            Some(name) if self.has_word(body, "as") => Ok(RelationDefinition {
-                name,
-                definition: self.text_from(body + 1).to_owned(),
-                parent,
-            }),
-            _ => Err(Error::invalid(
-                "write CREATE RELATION name [UNDER parent] AS definition",
-            )),
-        }
+    pub(crate) fn whole_text(&self) -> &str {
+        self.cursor.text
     }
 }
 
@@ -295,12 +276,21 @@ mod tests {
             request,
             "SET geofed.filter TO off;\nEXPLAIN ANALYZE SELECT 1"
         );
-        assert_eq!(Script::parse(&request).unwrap().mode, Mode::Analyze);
+        assert_eq!(
+            Script::parse(&request, &mut Session::default())
+                .unwrap()
+                .mode,
+            Mode::Analyze
+        );
     }
 
     #[test]
     fn only_our_own_settings_can_be_set() {
-        let error = Script::parse("SET datafusion.batch_size = 1; SELECT 1").unwrap_err();
+        let error = Script::parse(
+            "SET datafusion.batch_size = 1; SELECT 1",
+            &mut Session::default(),
+        )
+        .unwrap_err();
         assert!(error.message.contains("SET geofed.name"));
     }
 }

@@ -36,8 +36,8 @@ impl Syntax<'_> {
     pub(crate) fn query(&self, sql: &str, tokens: Vec<TokenWithSpan>) -> Result<Query> {
         if let Some(Token::Word(word)) = tokens.first().map(|token| &token.token) {
             let verb = word.value.to_uppercase();
-            const REFUSED: &str =
-                "ALTER COPY CREATE DELETE DROP GRANT INSERT MERGE TRUNCATE UPDATE";
+            const REFUSED: &str = "ALTER ANALYZE CLUSTER COMMENT COPY CREATE DELETE DROP GRANT IMPORT INSERT MERGE \
+                REFRESH REINDEX REVOKE TRUNCATE UPDATE VACUUM";
             if REFUSED.split(' ').any(|refused| refused == verb) {
                 return Err(read_only(&verb));
             }
@@ -81,9 +81,10 @@ impl Syntax<'_> {
     fn parse<T: VisitMut>(
         &self,
         sql: &str,
-        mut tokens: Vec<TokenWithSpan>,
+        tokens: Vec<TokenWithSpan>,
         rule: impl Fn(&mut Parser<'_>) -> Result<T, ParserError>,
     ) -> Result<T> {
+        let mut tokens = tokens::expand_table_queries(tokens);
         // Marking takes time by the depth, and what it marks adds to the depth.
         tokens::check_depth(&tokens, self.depth)?;
         tokens::mark_operators(&mut tokens, |name| self.relations.is_relation(name));
@@ -107,7 +108,7 @@ impl Syntax<'_> {
     }
 }
 
-fn read_only(what: &str) -> Error {
+pub(crate) fn read_only(what: &str) -> Error {
     Error::denied(format!("{what} is refused: geofed only reads"))
         .with(SqlState::READ_ONLY_SQL_TRANSACTION)
 }
@@ -222,7 +223,7 @@ pub(crate) fn called(expr: &Expr) -> Option<(String, Vec<&Expr>)> {
     Some((last_part(name)?, arguments.collect::<Option<_>>()?))
 }
 
-fn last_part(name: &ObjectName) -> Option<String> {
+pub(crate) fn last_part(name: &ObjectName) -> Option<String> {
     Some(name.0.last()?.as_ident()?.value.to_lowercase())
 }
 

@@ -82,6 +82,29 @@ pub(crate) fn mark_operators(tokens: &mut [TokenWithSpan], is_relation: impl Fn(
     }
 }
 
+/// Writes `SELECT * FROM t` for `TABLE t`, of which the parser takes only some forms.
+pub(crate) fn expand_table_queries(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
+    let mut expanded: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
+    for token in tokens {
+        let is_word =
+            |token: &Token, keyword| matches!(token, Token::Word(word) if word.keyword == keyword);
+        let is_name = expanded
+            .last()
+            .is_some_and(|last| last.token == Token::Period || is_word(&last.token, AS));
+        if is_word(&token.token, TABLE) && !is_name {
+            let words = [
+                Token::make_keyword("SELECT"),
+                Token::Mul,
+                Token::make_keyword("FROM"),
+            ];
+            expanded.extend(words.map(|word| TokenWithSpan::new(word, token.span)));
+        } else {
+            expanded.push(token);
+        }
+    }
+    expanded
+}
+
 fn ends_operand(before: &[TokenWithSpan]) -> bool {
     let mut before = before.iter().rev().map(|token| &token.token);
     match before.next() {

@@ -2,15 +2,33 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use datafusion::sql::sqlparser::ast::{Query, TableAlias, TableFactor};
+use datafusion::sql::sqlparser::ast::{Expr, Query, TableAlias, TableFactor};
 use datafusion::sql::sqlparser::tokenizer::Span;
+use geofed_shared::types::Declared;
 use geofed_shared::{Error, Result};
+use geofed_system::function;
 use itertools::Itertools;
 
 use super::TableName;
 use super::script::tokenize;
-use super::syntax::{Syntax, normalized};
+use super::syntax::{Syntax, last_part, normalized};
 use super::walk::{Visitor, walk};
+
+/// What a query names, with its views spelt out.
+#[derive(Default)]
+pub(crate) struct Named {
+    pub(crate) tables: Vec<TableName>,
+    pub(crate) bare_views: Vec<TableName>,
+    pub(crate) reads_sites: bool,
+}
+
+impl Named {
+    /// `name` is that of a function or a type.
+    fn note(&mut self, name: Option<String>) {
+        self.reads_sites |= name
+            .is_some_and(|name| function::reads_sites(&name) || Declared::alias(&name).is_some());
+    }
+}
 
 /// `limit` is how many tables and subqueries the query may have once all are spelt out.
 pub(crate) fn expand_views(
@@ -18,7 +36,7 @@ pub(crate) fn expand_views(
     views: &BTreeMap<String, String>,
     syntax: &Syntax<'_>,
     limit: usize,
-) -> Result<Vec<TableName>> {
+) -> Result<Named> {
     let mut expansion = Expansion {
         views,
         syntax,
@@ -26,10 +44,10 @@ pub(crate) fn expand_views(
         size: 0,
         scopes: Vec::new(),
         next_view: None,
-        names: Vec::new(),
+        named: Named::default(),
     };
     walk(query, &mut expansion)?;
-    Ok(expansion.names)
+    Ok(expansion.named)
 }
 
 struct Expansion<'a> {
@@ -42,7 +60,7 @@ struct Expansion<'a> {
     scopes: Vec<Scope>,
     /// The view whose query is visited next.
     next_view: Option<String>,
-    names: Vec<TableName>,
+    named: Named,
 }
 
 struct Scope {
@@ -114,6 +132,15 @@ impl Visitor for Expansion<'_> {
         }
     }
 
+    fn leave_expr(&mut self, expr: &mut Expr) -> Result<()> {
+        self.named.note(match expr {
+            Expr::Function(call) => last_part(&call.name),
+            Expr::Cast { data_type, .. } => Some(data_type.to_string().to_lowercase()),
+            _ => None,
+        });
+        Ok(())
+    }
+
     fn enter_table(&mut self, table: &mut TableFactor) -> Result<()> {
         let (name, alias) = match table {
             TableFactor::Table {
@@ -123,6 +150,10 @@ impl Visitor for Expansion<'_> {
                 ..
             } => (name, alias),
             TableFactor::Derived { .. } | TableFactor::NestedJoin { .. } => return Ok(()),
+            TableFactor::Table { name, .. } | TableFactor::Function { name, .. } => {
+                self.named.note(last_part(name));
+                return self.grow(1);
+            }
             _ => return self.grow(1),
         };
         let parts = name.0.iter().filter_map(|part| part.as_ident().cloned());
@@ -131,10 +162,21 @@ impl Visitor for Expansion<'_> {
         if let Some(size) = self.cte(&dotted).filter(|_| parts.len() == 1) {
             return self.grow(size);
         }
-        let mut views = self.views.iter();
-        let view = views.find(|(name, _)| name.eq_ignore_ascii_case(&dotted));
+        let local = dotted
+            .strip_prefix("geofed.")
+            .filter(|_| parts.len() == 3)
+            .unwrap_or(&dotted);
+        let spellings = [
+            &dotted,
+            local,
+            local.strip_prefix("public.").unwrap_or(local),
+        ];
+        let mut views = spellings.iter().cartesian_product(self.views);
+        let view = views
+            .find(|(spelling, (name, _))| name.eq_ignore_ascii_case(spelling))
+            .map(|(_, view)| view);
         let (Some((view, sql)), Some(last)) = (view, parts.last()) else {
-            self.names.push(TableName(parts));
+            self.named.tables.push(TableName(parts));
             return self.grow(1);
         };
         if self
@@ -143,6 +185,9 @@ impl Visitor for Expansion<'_> {
             .any(|scope| scope.view.as_ref() == Some(view))
         {
             return Err(Error::invalid(format!("view {dotted} is circular")));
+        }
+        if parts.len() == 1 && self.scopes.iter().all(|scope| scope.view.is_none()) {
+            self.named.bare_views.push(TableName(parts.clone()));
         }
         let alias = alias.take().unwrap_or_else(|| TableAlias {
             explicit: true,

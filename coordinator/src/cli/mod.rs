@@ -6,7 +6,7 @@ pub(crate) mod output;
 mod progress;
 pub(crate) mod query;
 mod relations;
-mod serve;
+pub(crate) mod serve;
 mod shell;
 mod tables;
 

@@ -4,11 +4,12 @@ mod geopackage;
 mod region;
 
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use geofed_agent::Agent;
-use geofed_shared::serving::Server;
+use geofed_shared::serving::{self, Server};
 use geofed_shared::{Error, Result};
 use indicatif::HumanCount;
 use itertools::Itertools;
@@ -18,12 +19,15 @@ use crate::cli::Stop;
 use crate::cli::client::Client;
 use crate::cli::output::{Grid, Output};
 use crate::cli::query;
+use crate::cli::serve::DEFAULT_PORT;
 use geofed_engine::config::Config;
 use geofed_server::Coordinator;
 use region::Layer;
 
 /// Paragraphs, each a comment that puts a question and the SQL that answers it.
 const QUESTIONS: &str = include_str!("questions.sql");
+
+const POSTGRES_PORT: u16 = 7432;
 
 const NEXT: &str = "SELECT s.name, z.zone FROM council.schools s \
                     JOIN planning.zoning z ON ST_Contains(z.geom, s.geom) LIMIT 5";
@@ -37,9 +41,19 @@ pub(crate) struct Arguments {
     /// Another number gives another region
     #[arg(long, default_value_t = 1)]
     seed: u64,
+
+    /// Ask no questions, but keep the sites up until Ctrl-C, for QGIS, psql and other clients
+    #[arg(long)]
+    serve: bool,
 }
 
-pub(crate) async fn run(Arguments { folder, seed }: Arguments) -> Result<(), Stop> {
+pub(crate) async fn run(
+    Arguments {
+        folder,
+        seed,
+        serve,
+    }: Arguments,
+) -> Result<(), Stop> {
     let (mut out, folder) = (io::stdout(), prepare(folder)?);
     let layers = region::generate(seed);
     let (mut agents, mut config) = (Vec::new(), "version = 1\n".to_owned());
@@ -81,6 +95,9 @@ pub(crate) async fn run(Arguments { folder, seed }: Arguments) -> Result<(), Sto
         .for_each(|site| site.assume_slow_link = true);
     let coordinator = Coordinator::new(&config)?;
     coordinator.catalog().watch().await;
+    if serve {
+        return keep_serving(coordinator).await;
+    }
     let (client, output) = (Client::of(coordinator), Output::new(None, None, true)?);
     for sql in QUESTIONS.trim().split("\n\n") {
         writeln!(out, "\n\n{sql}\n")?;
@@ -112,6 +129,36 @@ pub(crate) async fn run(Arguments { folder, seed }: Arguments) -> Result<(), Sto
     )?)
 }
 
+async fn keep_serving(coordinator: Coordinator) -> Result<(), Stop> {
+    let (termination, listener) = (serving::termination(), listen(DEFAULT_PORT).await?);
+    let address = listener.local_addr()?;
+    let server = Server::plain(listener);
+    let postgres = server.port_on(listen(POSTGRES_PORT).await?);
+    let port = postgres.number();
+    geofed_postgres::serve(
+        postgres,
+        coordinator.engine().clone(),
+        coordinator.gate().clone(),
+    );
+    writeln!(
+        io::stdout(),
+        "\nThe sites stay up until Ctrl-C. Any user may connect, with no password.\n\n\
+         QGIS     a PostgreSQL connection to host 127.0.0.1, port {port}, database geofed\n\
+         psql     psql postgresql://analyst@127.0.0.1:{port}/geofed\n\
+         GDAL     ogrinfo postgresql://analyst@127.0.0.1:{port}/geofed\n\
+         geofed   geofed shell --server http://{address}"
+    )?;
+    Ok(server.serve(coordinator.services(), termination).await?)
+}
+
+/// On loopback, and on any free port if that one is taken.
+async fn listen(port: u16) -> Result<TcpListener> {
+    let addresses = [port, 0].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+    TcpListener::bind(&addresses[..])
+        .await
+        .map_err(|cause| Error::unavailable(format_args!("cannot listen on loopback: {cause}")))
+}
+
 /// The demo never writes over anybody's files.
 fn prepare(folder: Option<PathBuf>) -> Result<PathBuf> {
     let Some(folder) = folder else {
@@ -136,9 +183,8 @@ fn prepare(folder: Option<PathBuf>) -> Result<PathBuf> {
 /// Returns its URL. It serves until the process ends.
 async fn start_agent(source: &Path) -> Result<String> {
     let agent = Agent::open(&source.to_string_lossy()).await?;
-    let no_port = |cause| Error::unavailable(format_args!("cannot listen on loopback: {cause}"));
-    let listener = TcpListener::bind("127.0.0.1:0").await.map_err(no_port)?;
-    let url = format!("http://{}", listener.local_addr().map_err(no_port)?);
+    let listener = listen(0).await?;
+    let url = format!("http://{}", listener.local_addr().map_err(Error::internal)?);
     tokio::spawn(Server::plain(listener).serve(agent.services(), std::future::pending()));
     Ok(url)
 }

@@ -40,6 +40,7 @@ spec:
             - serve
             - --config=/etc/geofed/config/geofed.toml
             - --listen=0.0.0.0:7470
+            - --postgres-listen=0.0.0.0:7432
             - --operations-listen=0.0.0.0:9090
             - --tls-certificate=/etc/geofed/tls/tls.crt
             - --tls-key=/etc/geofed/tls/tls.key
@@ -49,6 +50,8 @@ spec:
           ports:
             - name: grpc
               containerPort: 7470
+            - name: postgres
+              containerPort: 7432
             - name: operations
               containerPort: 9090
           livenessProbe:

@@ -11,6 +11,7 @@ spec:
   ingress:
     - ports:
         - port: grpc
+        - port: postgres
     - ports:
         - port: operations
       from:

@@ -15,7 +15,7 @@ use geo::Coord;
 
 use self::shift::Shift;
 pub(crate) use self::system::ellipsoid;
-pub use self::system::{System, area_of_use, authority};
+pub use self::system::{System, area_of_use, authority, codes};
 use crate::geometry::tree::Geometry;
 use crate::geometry::{Bbox, Srid};
 use crate::{Error, Result};

@@ -53,6 +53,11 @@ pub(crate) fn ellipsoid(srid: Srid) -> Option<[f64; 2]> {
     numbers(OF_DATUM.get(line.split('|').nth(1)?)?)
 }
 
+/// Every code that is known, in no order.
+pub fn codes() -> impl Iterator<Item = Srid> {
+    LINES.keys().copied().map(Srid)
+}
+
 /// Who defines the code, as in `EPSG`.
 pub fn authority(srid: Srid) -> Option<&'static str> {
     Some(match LINES.get(&srid.0)?.split('|').next()? {

@@ -27,6 +27,7 @@ pub use self::resolve::{Actual, Resolution, common_type, resolve};
 use self::row::Row;
 pub use self::signature::{Formal, Parameter, Signature};
 pub use self::spatial::{LEFT_OUT, left_out};
+pub use self::standard::{KEYWORDS, quote_identifier};
 use crate::Result;
 use crate::relation::Predicate;
 use crate::types::{Category, Datum, Type};
@@ -54,6 +55,8 @@ pub enum Body {
     /// A window function that the scalar function of this name computes for a whole partition. That
     /// takes the array of the first argument and the first row's other arguments, and gives an array.
     Partition(&'static str),
+    /// It reads the session or its catalog, so only the coordinator has its code. This is its place there.
+    System(usize),
 }
 
 type RowFunction = dyn Fn(&mut Row) -> Result<Datum> + Send + Sync;
@@ -86,6 +89,16 @@ pub fn first_release_converts(from: &Type, to: &Type) -> bool {
 }
 
 impl Function {
+    /// The overloads that an entry stands for. Its signature is written as [`signature`] describes.
+    pub fn overloads(text: &str, body: Body, properties: Properties) -> impl Iterator<Item = Self> {
+        signature::expand(text).map(move |(name, signature)| Self {
+            name: name.leak(),
+            signature,
+            body: body.clone(),
+            properties: properties.clone(),
+        })
+    }
+
     /// Whether it is one of PostGIS's.
     pub fn is_spatial(&self) -> bool {
         self.properties.is_spatial
@@ -102,7 +115,7 @@ impl Function {
         match &self.body {
             Body::Scalar(_) => self.properties.nullable >> argument.min(63) & 1 == 0,
             Body::Relation(_) => true,
-            Body::Aggregate(_) | Body::Window | Body::Partition(_) => false,
+            Body::Aggregate(_) | Body::Window | Body::Partition(_) | Body::System(_) => false,
         }
     }
 }
@@ -171,18 +184,8 @@ impl Library {
     }
 
     fn into_functions(self) -> Vec<Function> {
-        let mut functions = Vec::new();
-        for (text, body, properties) in self.entries {
-            for (name, signature) in signature::expand(text) {
-                let (body, properties) = (body.clone(), properties.clone());
-                functions.push(Function {
-                    name: name.leak(),
-                    signature,
-                    body,
-                    properties,
-                });
-            }
-        }
+        let overloads = |(text, body, properties)| Function::overloads(text, body, properties);
+        let mut functions: Vec<_> = self.entries.into_iter().flat_map(overloads).collect();
         functions.sort_by_key(|function| function.name);
         functions
     }

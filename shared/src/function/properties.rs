@@ -28,6 +28,8 @@ pub struct Properties {
     pub mixes_srids: bool,
     /// An aggregate whose last argument is written in `WITHIN GROUP (ORDER BY …)`.
     pub is_ordered_set: bool,
+    /// A fold whose result stays the same if a value comes twice.
+    pub is_idempotent: bool,
     pub srid: SridRule,
     pub bounds: Bounds,
     pub output: Output,
@@ -85,6 +87,8 @@ pub enum Output {
     /// A few bytes, however large the shape.
     Small,
     Point,
+    /// A shape with no more vertices than its first argument, and as a rule far fewer.
+    Lighter,
 }
 
 /// What the planner can make a filter of.
@@ -195,6 +199,11 @@ impl Properties {
 
     pub(super) fn ordered_set(&mut self) -> &mut Self {
         self.is_ordered_set = true;
+        self
+    }
+
+    pub(super) fn idempotent(&mut self) -> &mut Self {
+        self.is_idempotent = true;
         self
     }
 

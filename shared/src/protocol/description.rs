@@ -71,6 +71,9 @@ pub struct Table {
     pub key: Vec<String>,
     pub travel: Travel,
     pub statistics: Option<Statistics>,
+    pub is_view: bool,
+    /// What its database says about it, or nothing.
+    pub comment: String,
 }
 
 impl Table {
@@ -91,6 +94,7 @@ pub struct Column {
     pub indexed: bool,
     /// Its values may reach the coordinator, but no other site.
     pub stays_at_coordinator: bool,
+    pub comment: String,
 }
 
 impl Column {

@@ -1,10 +1,12 @@
 //! The verbs that return rows: filter, fetch and refine.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
 
 use super::{Expr, INITIAL_CREDIT, TableName};
+use crate::function::Call;
 use crate::geometry::{Bbox, BoxRelation, Srid};
 use crate::relation::Predicate;
 
@@ -190,13 +192,19 @@ pub enum Aggregate {
     Sum(Expr),
     Min(Expr),
     Max(Expr),
+    /// A function of an array, which may be applied to its own results again.
+    Fold(Arc<Call>, Expr),
 }
 
 impl Aggregate {
     pub fn argument(&self) -> Option<&Expr> {
         match self {
             Self::CountRows => None,
-            Self::Count(expr) | Self::Sum(expr) | Self::Min(expr) | Self::Max(expr) => Some(expr),
+            Self::Count(expr)
+            | Self::Sum(expr)
+            | Self::Min(expr)
+            | Self::Max(expr)
+            | Self::Fold(_, expr) => Some(expr),
         }
     }
 }

@@ -18,7 +18,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long to rest when the process is out of file descriptors, rather than spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-async fn accept(listener: &TcpListener) -> TcpStream {
+pub(super) async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await {
             // With Nagle's algorithm a small reply waits 40 ms for a delayed acknowledgement.
@@ -62,7 +62,10 @@ pub(super) fn encrypted(
     )
 }
 
-async fn shake_hands(socket: TcpStream, acceptor: TlsAcceptor) -> Option<TlsStream<TcpStream>> {
+pub(super) async fn shake_hands(
+    socket: TcpStream,
+    acceptor: TlsAcceptor,
+) -> Option<TlsStream<TcpStream>> {
     let peer = socket.peer_addr().ok()?;
     let handshake =
         tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(socket).into_fallible());

@@ -2,7 +2,8 @@
 //!
 //! A call meets, in order: the listener and its TLS ([`Server`]), then the layers that count it,
 //! authenticate it and admit it, and at last a service, which finds a [`Call`] among the request's
-//! extensions. [`Remote`] is the other end of the same connection.
+//! extensions. A [`Port`] puts the same checks before another protocol. [`Remote`] is the other end of a
+//! connection.
 
 pub mod allocator;
 mod call;
@@ -13,6 +14,7 @@ pub mod logs;
 pub mod metrics;
 mod operations;
 mod options;
+mod port;
 mod reload;
 mod remote;
 mod runtime;
@@ -23,8 +25,9 @@ mod tokens;
 
 pub use call::Call;
 pub use file::{decode_text, parse_toml, read_text, read_toml};
-pub use layer::{Admission, Permit};
+pub use layer::{Admission, Gate, Permit, Reading};
 pub use options::{Options, parse_arguments};
+pub use port::{Access, Port};
 pub use reload::Reloading;
 pub use remote::{Credentials, Remote};
 pub use runtime::{compute, compute_for, runtime};

@@ -11,11 +11,12 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 
-use super::layer::{self, Admission, Authentication};
+use super::layer::{self, Authentication, Gate};
 use super::tls::ServerTls;
 use super::tokens::Tokens;
 use super::{
-    CONNECTION_WINDOW, FRAME_BYTES, Options, Reloading, STREAM_WINDOW, listener, operations,
+    Access, CONNECTION_WINDOW, FRAME_BYTES, Options, Port, Reloading, STREAM_WINDOW, listener,
+    operations,
 };
 use crate::{Error, Result};
 
@@ -35,13 +36,14 @@ pub struct Services {
     pub names: &'static [&'static str],
     /// An encoded `FileDescriptorSet` that describes them.
     pub descriptors: &'static [u8],
-    pub admission: Admission,
+    pub gate: Gate,
 }
 
 pub struct Server {
     listener: TcpListener,
-    tls: Option<Arc<Reloading<ServerTls>>>,
-    authentication: Authentication,
+    access: Access,
+    /// Whether it may listen beyond loopback.
+    may_face_network: bool,
     drain_timeout: Duration,
     ready: Arc<AtomicBool>,
     _operations: Option<AbortOnDropHandle<()>>,
@@ -60,8 +62,8 @@ impl Server {
             .listen
             .clone()
             .unwrap_or_else(|| format!("127.0.0.1:{default_port}"));
-        let guarded = tls.is_some() && authentication.is_required();
-        if !guarded && !options.insecure {
+        let may_face_network = tls.is_some() && authentication.is_required() || options.insecure;
+        if !may_face_network {
             require_loopback(&address).await?;
         }
         let mut server = Self::plain(bind(&address).await?);
@@ -81,19 +83,40 @@ impl Server {
         );
         let drain_timeout = options.drain_timeout.unwrap_or(DRAIN_TIMEOUT);
         Ok(Self {
-            tls,
-            authentication,
+            access: Access {
+                tls,
+                authentication,
+                ..Access::default()
+            },
+            may_face_network,
             drain_timeout,
             ..server
         })
+    }
+
+    /// Binds a further port. `label` goes before its address, as in `postgres on postgresql`.
+    pub async fn port(&self, address: &str, label: &str) -> Result<Port> {
+        if !self.may_face_network {
+            require_loopback(address).await?;
+        }
+        let listener = bind(address).await?;
+        announce(label, &listener);
+        Ok(self.port_on(listener))
+    }
+
+    pub fn port_on(&self, listener: TcpListener) -> Port {
+        Port {
+            listener,
+            access: self.access.clone(),
+        }
     }
 
     /// A server without TLS or authentication, for a listener on loopback.
     pub fn plain(listener: TcpListener) -> Self {
         Self {
             listener,
-            tls: None,
-            authentication: Authentication::default(),
+            access: Access::default(),
+            may_face_network: false,
             drain_timeout: DRAIN_TIMEOUT,
             ready: Arc::default(),
             _operations: None,
@@ -122,7 +145,13 @@ impl Server {
             .add_service(health_service)
             .add_service(reflection().build_v1().map_err(Error::internal)?)
             .add_service(reflection().build_v1alpha().map_err(Error::internal)?);
-        let stack = layer::stack(routes, self.authentication, services.admission);
+        let Access {
+            tls,
+            authentication,
+            draining,
+            connections,
+        } = self.access;
+        let stack = layer::stack(routes, authentication, services.gate);
 
         let transport = tonic::transport::Server::builder()
             .initial_stream_window_size(STREAM_WINDOW)
@@ -131,9 +160,8 @@ impl Server {
             .max_concurrent_streams(STREAMS)
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(2 * KEEPALIVE));
-        let (drain, draining) = tokio::sync::oneshot::channel::<()>();
-        let draining = draining.map(drop);
-        let mut serving = match self.tls {
+        let (drain, draining) = (draining.clone().drop_guard(), draining.cancelled_owned());
+        let mut serving = match tls {
             Some(tls) => transport
                 .serve_with_incoming_shutdown(
                     stack,
@@ -159,8 +187,14 @@ impl Server {
         }
         drop(drain);
         tracing::info!("draining");
-        match tokio::time::timeout(self.drain_timeout, serving).await {
-            Ok(ended) => ended.map_err(Error::internal),
+        connections.close();
+        match tokio::time::timeout(
+            self.drain_timeout,
+            futures::future::join(serving, connections.wait()),
+        )
+        .await
+        {
+            Ok((ended, ())) => ended.map_err(Error::internal),
             Err(_) => {
                 tracing::warn!("the drain timed out; the calls that remain are cut off");
                 Ok(())

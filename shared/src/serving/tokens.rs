@@ -50,6 +50,7 @@ impl Tokens {
 }
 
 /// What an `authorization` header says: a token, or a user with a token for a password.
+#[derive(Default)]
 pub struct Presented {
     pub user: Option<String>,
     pub token: String,

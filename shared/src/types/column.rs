@@ -170,7 +170,7 @@ impl Column {
     }
 
     #[inline]
-    pub(crate) fn text(&self, row: usize) -> Option<&str> {
+    pub fn text(&self, row: usize) -> Option<&str> {
         match &self.values {
             Values::Text(values) => Some(values.value(self.at(row))),
             _ => None,
@@ -178,7 +178,7 @@ impl Column {
     }
 
     #[inline]
-    pub(crate) fn bytes(&self, row: usize) -> Option<&[u8]> {
+    pub fn bytes(&self, row: usize) -> Option<&[u8]> {
         match &self.values {
             Values::Bytes(values) => Some(values.value(self.at(row))),
             Values::Geometry(values) => Some(values.value(self.at(row))),

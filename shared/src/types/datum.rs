@@ -87,6 +87,8 @@ datum_from! {
     bool => Datum::Bool,
     i64 => Datum::Int,
     i32 => |value: i32| Datum::Int(value.into()),
+    i16 => |value: i16| Datum::Int(value.into()),
+    u32 => |value: u32| Datum::Int(value.into()),
     usize => |count| Datum::Int(i64::try_from(count).unwrap_or(i64::MAX)),
     f64 => Datum::Float,
     String => Datum::Text,

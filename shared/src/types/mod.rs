@@ -24,7 +24,7 @@ pub(crate) use self::column::must_fit;
 pub use self::column::{Column, MOST_VALUE_BYTES, convert, to_array};
 pub use self::datum::Datum;
 pub use self::letters::Letters;
-pub use self::name::{Declared, Modifier, ShapeModifier};
+pub use self::name::{Alias, Declared, Modifier, ShapeModifier};
 use crate::geometry::{GEOGRAPHY, GEOMETRY, Space};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -83,6 +83,35 @@ pub enum Modifier {
     /// The decimals of a second.
     Precision(i32),
     Shape(ShapeModifier),
+    Alias(Alias),
+}
+
+/// A type of PostgreSQL's catalog that is another one but for its text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Alias {
+    /// An `oid` that is written as the name of its object. This is the type's own name, as in `regclass`.
+    Reg(&'static str),
+    /// An array whose first index is 0, and whose items are parted by blanks.
+    Vector,
+}
+
+impl Declared {
+    /// The alias of this name, if it is one.
+    pub fn alias(name: &str) -> Option<Self> {
+        const REG: [&str; 5] = ["regclass", "regnamespace", "regproc", "regrole", "regtype"];
+        let (of, alias) = match name.trim_start_matches("pg_catalog.") {
+            "int2vector" => (Type::Int2.array(), Alias::Vector),
+            "oidvector" => (Type::Oid.array(), Alias::Vector),
+            name => (
+                Type::Oid,
+                Alias::Reg(REG.iter().find(|known| **known == name)?),
+            ),
+        };
+        Some(Self {
+            of,
+            modifier: Some(Modifier::Alias(alias)),
+        })
+    }
 }
 
 /// A type as a column or a cast declares it.
@@ -171,6 +200,11 @@ impl FromStr for Declared {
             .split(',')
             .map(|each| each.trim().trim_matches(['\'', '"']));
         let arguments = arguments.filter(|each| !each.is_empty()).collect_vec();
+        if let Some(alias) =
+            Self::alias(&name).filter(|_| brackets.is_empty() && arguments.is_empty())
+        {
+            return Ok(alias);
+        }
         let (base, modifier) = Type::modified(&name, &arguments)?;
         Ok(Self {
             of: if brackets.is_empty() {
@@ -276,6 +310,10 @@ impl fmt::Display for Declared {
         let inside = match self.modifier {
             None if self.of == Type::Bpchar => return f.write_str("bpchar"),
             None => return self.of.fmt(f),
+            Some(Modifier::Alias(Alias::Reg(name))) => return f.write_str(name),
+            Some(Modifier::Alias(Alias::Vector)) => {
+                return write!(f, "{}vector", self.of.short_name());
+            }
             Some(Modifier::Length(number) | Modifier::Precision(number)) => number.to_string(),
             Some(Modifier::Digits { precision, scale }) => format!("{precision},{scale}"),
             Some(Modifier::Shape(shape)) if shape.srid() == Srid::UNKNOWN => shape.type_name(),

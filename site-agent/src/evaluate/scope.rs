@@ -41,13 +41,10 @@ impl<'a> Scope<'a> {
             Expr::Function(name, arguments) => {
                 *expr = self.call(name, std::mem::take(arguments), &types)?
             }
-            Expr::Call(call, _) => {
-                for (found, of) in types.iter().zip(&call.arguments) {
-                    if !(found.is_numeric() && of.data_type().is_numeric()) {
-                        require(found, &of.data_type())?;
-                    }
-                }
-            }
+            Expr::Call(call, _) => types
+                .iter()
+                .zip(&call.arguments)
+                .try_for_each(|(found, of)| must_pass_for(found, of))?,
             Expr::Case(_) => types
                 .as_chunks()
                 .0
@@ -127,7 +124,6 @@ impl<'a> Scope<'a> {
         ))
     }
 
-    /// A call converts its numbers itself.
     fn cast(self, bound: Expr, to: &Type) -> Result<Expr> {
         let from = self.type_of(&bound)?;
         if from == to.data_type() || from.is_numeric() && to.data_type().is_numeric() {
@@ -140,6 +136,10 @@ impl<'a> Scope<'a> {
             vec![bound],
         );
         self.bind(&mut cast).map(|_| cast)
+    }
+
+    pub(crate) fn bind_argument(self, argument: &mut Expr, of: &Type) -> Result<()> {
+        must_pass_for(&self.bind(argument)?, of)
     }
 
     pub(crate) fn bind_condition(self, condition: &mut Expr) -> Result<()> {
@@ -227,6 +227,14 @@ impl<'a> Scope<'a> {
                 "an expression reads input {input}, which is not in its scope"
             ))
         })
+    }
+}
+
+/// A call converts its numbers itself.
+fn must_pass_for(found: &DataType, of: &Type) -> Result<()> {
+    match found.is_numeric() && of.data_type().is_numeric() {
+        true => Ok(()),
+        false => require(found, &of.data_type()),
     }
 }
 

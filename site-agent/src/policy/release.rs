@@ -20,7 +20,10 @@ pub(crate) fn check(output: &mut Output, tables: &[Option<&View>], scope: Scope)
         .flatten()
         .filter_map(|aggregate| match aggregate {
             Aggregate::CountRows | Aggregate::Count(_) => None,
-            Aggregate::Sum(value) | Aggregate::Min(value) | Aggregate::Max(value) => Some(value),
+            Aggregate::Sum(value)
+            | Aggregate::Min(value)
+            | Aggregate::Max(value)
+            | Aggregate::Fold(_, value) => Some(value),
         });
     for value in output.columns.iter_mut().chain(measured) {
         for (view, input) in tables.iter().zip(0..) {

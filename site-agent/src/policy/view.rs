@@ -104,6 +104,8 @@ impl View {
             },
             travel: rule.travel.clone(),
             statistics: None,
+            is_view: whole.is_view,
+            comment: whole.comment.clone(),
         };
         Ok(Self {
             definition: Arc::clone(definition),

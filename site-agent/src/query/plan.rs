@@ -277,6 +277,7 @@ fn shipped_columns(batch: &RecordBatch) -> Vec<Column> {
         shape: None,
         indexed: false,
         stays_at_coordinator: false,
+        comment: String::new(),
         declared: None,
     };
     batch.schema_ref().fields().iter().map(column).collect()

@@ -9,10 +9,11 @@ use geofed_shared::geometry::{GEOMETRY, Space, Srid};
 use geofed_shared::protocol::{Column, ShapeColumn, Table, TableName, Travel};
 use geofed_shared::serving::suggestion;
 use geofed_shared::{Error, Result};
+use itertools::Itertools;
 
 use super::config::{ShapeConfig, Storage, TableConfig, ValueType};
 use super::relation::{
-    Encoding, NearSearch, Relation, Relations, ShapeType, StoredColumn, StoredShape,
+    Encoding, NearSearch, Relation, RelationKind, Relations, ShapeType, StoredColumn, StoredShape,
 };
 use super::sql::{BoxColumns, Dialect, IntegerKey, Operand};
 use super::{Catalog, TablesConfig};
@@ -46,7 +47,15 @@ pub(crate) fn catalog(
         default_schema,
         readable,
         mut unreadable,
+        comments,
     } = relations;
+    let mut comments = comments
+        .into_iter()
+        .into_group_map_by(|[schema, table, ..]| TableName {
+            schema: Some(schema.clone())
+                .filter(|schema| !schema.is_empty() && Some(schema) != default_schema.as_ref()),
+            name: table.clone(),
+        });
     unreadable.retain(|(name, _)| !quadtree::is_side_table(name));
     let (side_tables, readable): (Vec<_>, Vec<_>) = readable
         .into_iter()
@@ -86,7 +95,13 @@ pub(crate) fn catalog(
             .map(|(_, config)| config.clone())
             .unwrap_or_default();
         match Definition::new(relation, &config, dialect, &side_tables) {
-            Ok(definition) => tables.push(Arc::new(definition)),
+            Ok(mut definition) => {
+                annotate(
+                    &mut definition.table,
+                    comments.remove(&name).unwrap_or_default(),
+                );
+                tables.push(Arc::new(definition));
+            }
             Err(error) => unreadable.push((name, error.context("its config does not fit").message)),
         }
     }
@@ -94,6 +109,16 @@ pub(crate) fn catalog(
         default_schema,
         tables,
         unreadable,
+    }
+}
+
+fn annotate(table: &mut Table, comments: Vec<[String; 4]>) {
+    for [.., name, comment] in comments {
+        match table.columns.iter_mut().find(|column| column.name == name) {
+            Some(column) => column.comment = comment,
+            None if name.is_empty() => table.comment = comment,
+            None => {}
+        }
     }
 }
 
@@ -166,6 +191,8 @@ impl Definition {
             },
             travel: Travel::Anywhere,
             statistics: None,
+            is_view: relation.kind == RelationKind::View,
+            comment: String::new(),
         };
         Ok(Self {
             table,
@@ -310,6 +337,7 @@ impl ShapeDefinition {
             }),
             indexed: filters.iter().any(|filter| filter.is_index()),
             stays_at_coordinator: false,
+            comment: String::new(),
         }
     }
 }
@@ -332,6 +360,7 @@ fn columns(relation: &Relation, shapes: &[ShapeDefinition]) -> Vec<Column> {
                 shape: None,
                 indexed: stored.indexed,
                 stays_at_coordinator: false,
+                comment: String::new(),
             });
         }
     }

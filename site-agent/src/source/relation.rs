@@ -21,6 +21,8 @@ pub(crate) struct Relations {
     pub default_schema: Option<String>,
     pub readable: Vec<Relation>,
     pub unreadable: Vec<(TableName, String)>,
+    /// Each after the schema, table and column that it is on. The schema and the column may be empty.
+    pub comments: Vec<[String; 4]>,
 }
 
 #[derive(Debug)]

@@ -119,7 +119,7 @@ fn sorted(mut rows: Rows) -> Rows {
 }
 
 /// An agent, and its policy file, which holds these rules.
-fn agent_with_policy(source: &str, rules: &str) -> (Process, NamedTempFile) {
+pub(crate) fn agent_with_policy(source: &str, rules: &str) -> (Process, NamedTempFile) {
     let file = NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("version = 1\n{rules}")).unwrap();
     (

@@ -13,6 +13,7 @@ use tokio::task::JoinHandle;
 use tonic::{Code, Request, Status};
 
 use super::{JOIN, connections, database, right_answer, sorted, until, until_no_transaction};
+use crate::postgres_port::Wire;
 use crate::processes::{Client, Federation, Process, binary};
 use crate::servers::{Database, Rows};
 
@@ -201,4 +202,51 @@ async fn a_function_that_would_run_for_hours_stops_with_its_query() {
         );
         process.until_idle();
     }
+}
+
+#[tokio::test]
+async fn a_session_holds_nothing_once_its_statement_or_cursor_is_given_up() {
+    let held = Held::new("[limits]\ncursor_timeout = '1s'\nconcurrent_queries = 1").await;
+    let url = held.federation.coordinator.postgres();
+    let mut wire = Wire::connect(&url);
+    assert!(
+        wire.say(&format!("SET statement_timeout = 300; {JOIN}"))
+            .contains("ERROR 57014")
+    );
+    until_no_transaction(&held.database).await;
+
+    let mut leaver = Wire::connect(&url);
+    leaver.send("Q", format!("{JOIN}\0").as_bytes());
+    held.until_waiting().await;
+    drop(leaver);
+    until_no_transaction(&held.database).await;
+
+    held.release().await;
+    let endless = "SELECT p.note, n FROM b.points p, generate_series(1, 100000) n";
+    assert!(
+        wire.say(&format!("BEGIN; DECLARE c CURSOR FOR {endless}; FETCH c"))
+            .contains("FETCH 1")
+    );
+    // The one place is free again once the cursor has been closed.
+    assert!(
+        Wire::connect(&url)
+            .say("SELECT count(*) FROM a.zones")
+            .contains("row 25")
+    );
+    until_no_transaction(&held.database).await;
+    assert!(wire.say("FETCH c").contains("ERROR 57014"));
+}
+
+#[tokio::test]
+async fn sigterm_ends_idle_sessions_and_lets_a_statement_finish() {
+    let mut held = Held::new("").await;
+    let [mut idle, mut busy] =
+        [(); 2].map(|()| Wire::connect(&held.federation.coordinator.postgres()));
+    busy.send("Q", format!("{JOIN}\0").as_bytes());
+    held.until_waiting().await;
+    held.federation.coordinator.signal("TERM");
+    assert_eq!(idle.replies(), "FATAL 57P01\n");
+    let count = held.release().await.len();
+    assert!(busy.replies().contains(&format!("SELECT {count}")));
+    assert!(held.federation.coordinator.wait().success());
 }

@@ -52,6 +52,7 @@ fn the_reference_lists_every_function() {
     let public = || {
         function::all()
             .iter()
+            .chain(geofed_system::function::all())
             .filter(|function| !function.properties.is_internal)
     };
     for function in public().filter(|function| function.is_spatial()) {

@@ -20,6 +20,8 @@ pub(crate) struct Process {
     /// As in `http://127.0.0.1:40123`.
     pub url: String,
     operations: String,
+    /// The address of a coordinator's PostgreSQL port.
+    pub postgres: String,
     child: Child,
     log: Arc<(Mutex<String>, Condvar)>,
     _config: Option<tempfile::NamedTempFile>,
@@ -38,7 +40,12 @@ impl Process {
             .iter()
             .map(|(name, url)| format!("--site={name}={url}"))
             .collect();
-        let mut all = vec!["serve", "--config", file.path().to_str().unwrap()];
+        let mut all = vec![
+            "serve",
+            "--config",
+            file.path().to_str().unwrap(),
+            "--postgres-listen=127.0.0.1:0",
+        ];
         all.extend(
             sites
                 .iter()
@@ -82,7 +89,9 @@ impl Process {
             .lines()
             .map_while(Result::ok);
         let urls = announced.filter_map(|line| Some(line.split_once(" on ")?.1.to_owned()));
-        let Ok([operations, url]) = <[_; 2]>::try_from(urls.take(2).collect::<Vec<_>>()) else {
+        let count = if name == "geofed" { 3 } else { 2 };
+        let urls: Vec<_> = urls.take(count).collect();
+        let [operations, url, postgres @ ..] = &urls[..] else {
             logging.join().unwrap();
             panic!(
                 "{name} ended with {}: {}",
@@ -91,8 +100,9 @@ impl Process {
             );
         };
         Self {
-            url,
-            operations,
+            url: url.clone(),
+            operations: operations.clone(),
+            postgres: postgres.concat().replace("postgresql://", ""),
             child,
             log,
             _config: None,
@@ -102,6 +112,10 @@ impl Process {
     /// As `--listen` takes it.
     pub(crate) fn address(&self) -> &str {
         self.url.split_once("://").unwrap().1
+    }
+
+    pub(crate) fn postgres(&self) -> String {
+        format!("postgresql://ann@{}/geofed", self.postgres)
     }
 
     /// The log so far, once it holds `text`.

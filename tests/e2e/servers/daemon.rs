@@ -29,7 +29,7 @@ pub(crate) fn free_port() -> u16 {
 }
 
 /// Looks on the PATH, and where Debian puts servers.
-pub(super) fn program(name: &str) -> PathBuf {
+pub(crate) fn program(name: &str) -> PathBuf {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten();
     let mut folders: Vec<_> = versions

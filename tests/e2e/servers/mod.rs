@@ -8,7 +8,7 @@ mod pgbouncer;
 mod postgres;
 
 pub(crate) use certificates::Certificates;
-pub(crate) use daemon::free_port;
+pub(crate) use daemon::{free_port, program};
 pub(crate) use mariadb::{MariaDb, MariaDbDatabase};
 pub(crate) use pgbouncer::PgBouncer;
 pub(crate) use postgres::{Database, Postgres};

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use geofed_shared::{Error, Result};
+use geofed_sql::SqlLimits;
 use serde::Deserialize;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -24,6 +25,11 @@ pub struct Limits {
     /// It counts the time that a client takes to read, for the sites hold a snapshot that long.
     #[serde(with = "humantime_serde")]
     pub query_timeout: Duration,
+    /// Of the PostgreSQL port.
+    pub connections: usize,
+    /// How long a cursor may go unread, while it holds a snapshot at each of its sites.
+    #[serde(with = "humantime_serde")]
+    pub cursor_timeout: Duration,
 }
 
 impl Default for Limits {
@@ -38,11 +44,28 @@ impl Default for Limits {
             queued_queries: 256,
             queue_timeout: Duration::from_secs(60),
             query_timeout: Duration::from_secs(3600),
+            connections: 500,
+            cursor_timeout: Duration::from_secs(300),
         }
     }
 }
 
+/// The room that a request has for its parameters, beyond the longest SQL.
+const PARAMETER_BYTES: usize = 64 << 20;
+
 impl Limits {
+    pub fn sql(&self) -> SqlLimits {
+        SqlLimits {
+            bytes: self.sql_bytes,
+            depth: self.sql_depth,
+            tables: self.tables,
+        }
+    }
+
+    pub fn request_bytes(&self) -> usize {
+        self.sql_bytes.saturating_add(PARAMETER_BYTES)
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         let zero = [
             ("memory", self.memory.as_u64() == 0),
@@ -52,6 +75,8 @@ impl Limits {
             ("tables", self.tables == 0),
             ("concurrent_queries", self.concurrent_queries == 0),
             ("query_timeout", self.query_timeout.is_zero()),
+            ("connections", self.connections == 0),
+            ("cursor_timeout", self.cursor_timeout.is_zero()),
         ];
         match zero.iter().find(|(_, is_zero)| *is_zero) {
             Some((key, _)) => Err(Error::invalid(format_args!("limits.{key} must be above 0"))),

@@ -150,12 +150,13 @@ fn site_output(plan: &step::PushedOutput, request: &mut RequestBuilder<'_>) -> R
         output
             .aggregates
             .get_or_insert_default()
-            .push(match aggregate.kind {
+            .push(match &aggregate.kind {
                 AggregateKind::Count if aggregate.counts_rows() => Aggregate::CountRows,
                 AggregateKind::Count => Aggregate::Count(argument),
                 AggregateKind::Sum => Aggregate::Sum(argument),
                 AggregateKind::Min | AggregateKind::Any => Aggregate::Min(argument),
                 AggregateKind::Max => Aggregate::Max(argument),
+                AggregateKind::Fold(call) => Aggregate::Fold(Arc::clone(call), argument),
             });
     }
     if let Some((rows, order)) = &plan.limit {

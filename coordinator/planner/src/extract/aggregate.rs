@@ -17,6 +17,7 @@ use itertools::Itertools;
 use super::grouped_region;
 use crate::graph::{AggregateKind, PartialAggregate};
 use crate::settings::Settings;
+use geofed_logical::aggregate::Fold;
 use geofed_logical::expr::{columns_of, project_as};
 
 /// `None` if some aggregate has no such split.
@@ -62,7 +63,7 @@ pub(super) fn in_two_stages(
                     AggregateKind::Count | AggregateKind::Sum => sum(value),
                     AggregateKind::Min => min(value),
                     AggregateKind::Max => max(value),
-                    AggregateKind::Any => call.func.call(vec![value]),
+                    AggregateKind::Fold(_) | AggregateKind::Any => call.func.call(vec![value]),
                 }
                 .alias(&name),
             );
@@ -98,10 +99,8 @@ fn partials(call: &AggregateFunction, schema: &DFSchema) -> Option<Vec<PartialAg
         .ok()?;
     let argument = match (&parameters.filter, call.func.name()) {
         (None, _) => argument.clone(),
-        (Some(filter), "count" | "sum" | "min" | "max") => {
-            when((**filter).clone(), argument.clone()).end().ok()?
-        }
-        _ => return None,
+        (Some(_), "first_value") => return None,
+        (Some(filter), _) => when((**filter).clone(), argument.clone()).end().ok()?,
     };
     let partial = |kind, data_type| PartialAggregate {
         kind,
@@ -115,7 +114,10 @@ fn partials(call: &AggregateFunction, schema: &DFSchema) -> Option<Vec<PartialAg
         }
         ("min", result) => vec![partial(AggregateKind::Min, result)],
         ("max", result) => vec![partial(AggregateKind::Max, result)],
-        ("first_value", result) if parameters.null_treatment.is_none() => {
+        (_, result) if let Some(fold) = Fold::of(&call.func) => {
+            vec![partial(AggregateKind::Fold(Arc::clone(fold)), result)]
+        }
+        ("first_value" | "any_value", result) if parameters.null_treatment.is_none() => {
             vec![partial(AggregateKind::Any, result)]
         }
         _ => return None,

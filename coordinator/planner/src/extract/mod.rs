@@ -14,6 +14,7 @@
 mod aggregate;
 mod builder;
 mod classify;
+mod dependent;
 mod hoist;
 mod phases;
 mod simplify;

@@ -17,6 +17,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use geofed_logical::constant::value_or_failure;
+use geofed_logical::expr::any;
 use geofed_logical::function::LibraryFunction;
 use geofed_logical::lazy::Raise;
 
@@ -140,7 +141,15 @@ impl Simplifier<'_> {
     }
 }
 
+/// A `CASE` counts as one call if a test of it can fail, since the simplifier would turn that into a condition.
 fn can_fail(expr: &Expr) -> bool {
+    if let Expr::Case(case) = expr {
+        return case.when_then_expr.iter().any(|(test, _)| {
+            any(test, |part| {
+                !matches!(part, Expr::Case(_)) && can_fail(part)
+            })
+        });
+    }
     Raise::of(expr).is_some()
         || LibraryFunction::properties(expr).is_some_and(|(properties, _)| !properties.is_total)
 }

@@ -14,6 +14,7 @@ use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan};
 use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use super::dependent::below_grouping;
 use geofed_logical::expr::{any, filtered};
 use geofed_logical::marker::Marker;
 
@@ -96,7 +97,10 @@ impl OptimizerRule for PushDownStable {
             varies(conjunct) && !conjunct.any_column_refs()
         })? {
             Some(apart) => Ok(Transformed::yes(apart)),
-            None => self.0.rewrite(plan, config),
+            None => match below_grouping(&plan)? {
+                Some(moved) => Ok(Transformed::yes(moved)),
+                None => self.0.rewrite(plan, config),
+            },
         }
     }
 }

@@ -51,6 +51,13 @@ pub struct Branch {
 }
 
 impl Input {
+    /// Whether the agents of all its branches have an ability.
+    pub fn can(&self, ability: &str) -> bool {
+        self.branches()
+            .iter()
+            .all(|branch| branch.table.can(ability))
+    }
+
     /// None unless it is remote.
     pub fn branches(&self) -> &[Branch] {
         match &self.source {

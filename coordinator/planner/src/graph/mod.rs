@@ -17,6 +17,7 @@ pub use self::input::{Branch, FOUND, Input, Inputs, ROW, ROW_TYPE, Source};
 pub use self::output::{AggregateKind, PartialAggregate, RegionOutput};
 pub use self::set::Set;
 pub use self::translate::RequestScope;
+pub(crate) use self::translate::is_carried;
 
 #[derive(Clone)]
 pub struct Graph {

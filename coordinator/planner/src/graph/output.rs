@@ -1,8 +1,11 @@
 //! What the plan above a region wants of its tuples.
 
+use std::sync::Arc;
+
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, SortExpr, cast, lit, when};
+use geofed_shared::function::Call;
 
 #[derive(Clone)]
 pub struct RegionOutput {
@@ -22,12 +25,14 @@ pub struct PartialAggregate {
     pub data_type: DataType,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum AggregateKind {
     Count,
     Sum,
     Min,
     Max,
+    /// One of the library's functions of an array, which may be applied to its own results again.
+    Fold(Arc<Call>),
     /// The argument itself, for an aggregate that repeated rows do not change.
     Any,
 }
@@ -83,7 +88,7 @@ impl PartialAggregate {
     pub fn weighted(&self, weight: Option<&Expr>) -> Result<Expr> {
         let typed = |value: &Expr| cast(value.clone(), self.data_type.clone());
         let count = weight.cloned().unwrap_or_else(|| lit(1_i64));
-        Ok(match (self.kind, weight) {
+        Ok(match (&self.kind, weight) {
             (AggregateKind::Count, _) if self.counts_rows() => count,
             (AggregateKind::Count, _) => {
                 when(self.argument.clone().is_not_null(), count).otherwise(lit(0_i64))?
@@ -94,6 +99,11 @@ impl PartialAggregate {
             (AggregateKind::Sum, Some(weight)) => typed(&self.argument) * typed(weight),
             _ => typed(&self.argument),
         })
+    }
+
+    /// Whether a row can stand for many tuples which agree on the argument.
+    pub(crate) fn takes_weight(&self) -> bool {
+        !matches!(&self.kind, AggregateKind::Fold(call) if !call.function.properties.is_idempotent)
     }
 
     pub fn counts_rows(&self) -> bool {

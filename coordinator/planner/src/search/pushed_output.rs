@@ -8,10 +8,12 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, SortExpr, lit, when};
 
 use geofed_logical::expr::{guards, intern, is_strict};
+use geofed_shared::protocol::LIBRARY;
 
 use super::{Node, Op, Problem, SiteRead};
 use crate::graph::{
-    AggregateKind, FOUND, JoinKind, PartialAggregate, RequestScope, Set, Test, is_summary,
+    AggregateKind, FOUND, JoinKind, PartialAggregate, RequestScope, Set, Test, is_carried,
+    is_summary,
 };
 use crate::settings::Technique;
 
@@ -179,9 +181,18 @@ impl Splitter<'_> {
                 .try_as_col()
                 .is_some_and(|column| column.name == FOUND)
                 && graph.inputs.of(&partial.argument).meets(self.tables);
-            let can_aggregate = partial.kind == AggregateKind::Count
-                || partial.kind != AggregateKind::Any
-                    && graph.inputs.space(&partial.argument).is_none();
+            let can_aggregate = match partial.kind {
+                AggregateKind::Count => true,
+                AggregateKind::Any => false,
+                AggregateKind::Fold(_) => {
+                    is_carried(&partial.data_type)
+                        && self
+                            .tables
+                            .iter()
+                            .all(|table| graph.inputs[table].can(LIBRARY))
+                }
+                _ => graph.inputs.space(&partial.argument).is_none(),
+            };
             let is_safe = !has_check || partial.argument.try_as_col().is_some();
             outputs.push(if is_found && partial.kind == AggregateKind::Count {
                 or(0, 0)?
@@ -192,8 +203,10 @@ impl Splitter<'_> {
                 } else {
                     Expr::Column(reply_column(aggregates.len() - 1))
                 }
-            } else {
+            } else if partial.takes_weight() {
                 partial.weighted(Some(&or(0, 1)?)).ok()?
+            } else {
+                return None;
             });
         }
         self.offset = aggregates.len();

@@ -16,8 +16,9 @@ use geofed_planner::explain::Explainer;
 use geofed_planner::settings::Settings;
 use geofed_shared::Result;
 use geofed_shared::protocol::{Description, Link, SiteName};
-use geofed_shared::types::time::{Timestamp, Zone};
-use geofed_sql::{Environment, Frontend, SqlLimits, Tables};
+use geofed_shared::types::time::Timestamp;
+use geofed_sql::{Environment, Frontend, Parameters, SqlLimits, Table, Tables};
+use geofed_system::Database;
 use itertools::Itertools;
 
 const CORES: usize = 4;
@@ -25,19 +26,28 @@ const CORES: usize = 4;
 static SITES: LazyLock<BTreeMap<SiteName, Arc<Description>>> = LazyLock::new(sites::descriptions);
 
 fn explain(frontend: &Frontend, sql: &str) -> Result<String> {
-    let statement = frontend.parse(sql)?;
-    let settings = &Settings::new(&statement.settings, CORES)?;
+    let statement = frontend.parse(sql, Default::default())?;
+    let settings = &Settings::new(&statement.session.settings.of_optimizer(), CORES)?;
     let mut tables = Tables::new();
     for name in &statement.tables {
         let site = name.site(&SITES.keys().collect_vec())?;
         let position = name.position(site, &SITES[site])?;
         let table = RemoteTable::new(site.clone(), Link::ASSUMED, SITES[site].clone(), position);
-        tables.insert(name.reference().unwrap(), Arc::new(table));
+        let table = Table {
+            source: Arc::new(table),
+            oid: 0,
+            declared: Vec::new(),
+        };
+        tables.insert(name.reference().unwrap(), table);
     }
     let environment = Environment {
-        zone: Zone::utc(),
+        database: Arc::new(Database::new(
+            statement.session.settings.clone(),
+            &[],
+            Vec::new(),
+        )),
         now: Timestamp(0),
-        parameters: Some(&[]),
+        parameters: Parameters::Values(&[]),
     };
     let plan = frontend.bind(&statement, &tables, &environment)?.plan;
     let config =

@@ -67,6 +67,8 @@ fn table((name, entry): (&String, &TableEntry)) -> Table {
     Table {
         name: TableName::bare(name),
         version: 0,
+        is_view: false,
+        comment: String::new(),
         columns: entry.columns.iter().map(column).collect(),
         key: vec!["id".into()],
         travel: match entry.shapes.as_deref() {
@@ -109,6 +111,7 @@ fn column(entry: &ColumnEntry) -> Column {
         shape,
         indexed: entry.indexed,
         stays_at_coordinator: false,
+        comment: String::new(),
     }
 }
 

@@ -68,7 +68,12 @@ impl FlightSql {
             }
             other => return Ok(browse::answer(other, &Default::default())?.schema()),
         };
-        Ok(self.coordinator.engine.prepare(&sql, caller).await?.schema)
+        Ok(self
+            .coordinator
+            .describe(&sql, caller)
+            .await?
+            .schema
+            .clone())
     }
 
     async fn prepare(&self, body: &[u8], caller: &Caller) -> Result<Vec<u8>> {
@@ -77,11 +82,11 @@ impl FlightSql {
             .and_then(|any| any.unpack().ok().flatten());
         let ActionCreatePreparedStatementRequest { query, .. } =
             request.ok_or_else(|| malformed("action"))?;
-        let prepared = self.coordinator.engine.prepare(&query, caller).await?;
+        let prepared = self.coordinator.describe(&query, caller).await?;
         let result = ActionCreatePreparedStatementResult {
             prepared_statement_handle: Statement::new(query).handle(),
             dataset_schema: ipc(&prepared.schema)?,
-            parameter_schema: ipc(&prepared.parameters)?,
+            parameter_schema: ipc(&prepared.parameter_schema())?,
         };
         Ok(result.as_any().encode_to_vec())
     }
@@ -209,7 +214,7 @@ impl FlightService for FlightSql {
                 let batches = running.batches.inspect(move |_| {
                     let _until_the_stream_ends = &registered;
                 });
-                Ok(flight_data(running.schema, batches.boxed()))
+                Ok(flight_data(running.header.schema.clone(), batches.boxed()))
             }
             command => {
                 let listing = match browse::scope(&command) {

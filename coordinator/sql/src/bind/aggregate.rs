@@ -248,7 +248,7 @@ impl Binder<'_> {
             ..value.typing.clone()
         };
         let fold = |name: &str, value: Typed| {
-            let call = Call::exact(name, &[value.of().clone().array()], self.environment.zone)?;
+            let call = Call::exact(name, &[value.of().clone().array()], self.environment.zone())?;
             Result::<_>::Ok((Fold::udaf(call), value.expr, own.clone()))
         };
         let is_distinct = aggregation.distinct.len() == 1;

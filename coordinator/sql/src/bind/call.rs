@@ -7,14 +7,15 @@ use datafusion::sql::sqlparser::ast::{
 };
 use geofed_logical::function::{LibraryFunction, RelationFunction};
 use geofed_logical::srid;
-use geofed_shared::function::{self, Actual, Body, Call, Function, Resolution, Scale};
+use geofed_shared::function::{self, Actual, Body, Call, Formal, Function, Resolution, Scale};
 use geofed_shared::relation::Predicate;
 use geofed_shared::serving::suggestion;
-use geofed_shared::types::{Category, Datum, Declared, Modifier, Type};
+use geofed_shared::types::{Category, Datum, Declared, Type};
 use geofed_shared::{Error, Result, SqlState};
 use itertools::Itertools;
 
 use super::collation::Collation;
+use super::system::SystemFunction;
 use super::typed::Typing;
 use super::{Binder, Typed, unsupported};
 use crate::syntax::normalized;
@@ -68,7 +69,8 @@ impl Binder<'_> {
             ("native" | "fold", Some(aggregation)) => {
                 return self.primitive(schema == "fold", name, arguments.values, &aggregation);
             }
-            ("public" | "pg_catalog", _) if call.parameters == FunctionArguments::None => {}
+            ("public" | "pg_catalog" | "information_schema", _)
+                if call.parameters == FunctionArguments::None => {}
             _ => return Err(unknown(&path.join("."), "")),
         }
         for key in &call.within_group {
@@ -142,6 +144,26 @@ impl Binder<'_> {
     pub(super) fn apply(
         &mut self,
         name: &str,
+        arguments: Arguments,
+        written: Option<&ast::Function>,
+    ) -> Result<Typed> {
+        let is_vector = arguments.values.first().is_some_and(Typed::is_vector);
+        let mut value = self.apply_overload(name, arguments, written)?;
+        match name {
+            "array_lower" | "array_upper" | "generate_subscripts" if is_vector => {
+                return self.call("-", vec![value, Typed::integer(1)]);
+            }
+            _ if let Some(alias) = name.strip_prefix("to_").and_then(Declared::alias) => {
+                value.typing.modifier = alias.modifier
+            }
+            _ => {}
+        }
+        Ok(value)
+    }
+
+    fn apply_overload(
+        &mut self,
+        name: &str,
         mut arguments: Arguments,
         written: Option<&ast::Function>,
     ) -> Result<Typed> {
@@ -169,9 +191,8 @@ impl Binder<'_> {
             .levels
             .last()
             .is_some_and(|level| level.definition.is_some());
-        let overloads = function::named(name)
-            .iter()
-            .filter(|function| sees_internal || !function.properties.is_internal);
+        let overloads =
+            overloads(name).filter(|function| sees_internal || !function.properties.is_internal);
         let mut found = resolutions(overloads.clone(), &arguments, &|_, _| false);
         if found.is_empty() {
             found = resolutions(
@@ -229,76 +250,7 @@ impl Binder<'_> {
         Ok(value.with_client_type(client))
     }
 
-    /// The functions that no signature describes, and those that the session answers.
-    fn special(&mut self, name: &str, values: &[Typed]) -> Result<Option<Typed>> {
-        let now = || Typed::constant(self.environment.now.into(), Type::TimestampTz);
-        let is_shapes = |a: &Typed, b: &Typed| {
-            [a, b].iter().any(|each| each.of().space().is_some())
-                || function::named(name).is_empty() && !self.is_engines(name)
-        };
-        Ok(Some(match (name, values) {
-            ("coalesce", _) => self.coalesce(values.to_vec())?,
-            ("nullif", [value, other])
-                if let Some(of) = super::compare::comparison_type(values) =>
-            {
-                self.null_if(value.clone(), other.clone(), of)?
-            }
-            ("row", _) => self.row(values.to_vec())?,
-            ("grouping", [_, ..]) => self.grouping(values)?,
-            ("pg_typeof", [value]) => Typed::string(&value.of().to_string()),
-            ("now" | "current_timestamp" | "transaction_timestamp" | "statement_timestamp", []) => {
-                now()?
-            }
-            ("current_date", []) => self.convert(now()?, &Type::Date)?,
-            ("localtimestamp", []) => self.convert(now()?, &Type::Timestamp)?,
-            ("localtime" | "current_time", []) => self.convert(now()?, &Type::Time)?,
-            ("current_timestamp" | "localtimestamp" | "localtime", [decimals])
-                if let Some(Datum::Int(decimals @ 0..)) = decimals.datum() =>
-            {
-                let whole = self.call(name, Vec::new())?;
-                let declared = Declared {
-                    of: whole.of().clone(),
-                    modifier: Some(Modifier::Precision(decimals.min(6) as i32)),
-                };
-                self.declare(whole, &declared)?
-            }
-            ("age", [since]) => {
-                let today = self.convert(now()?, &Type::Date)?;
-                self.call(name, vec![today, since.clone()])?
-            }
-            (_, [a, b])
-                if name != "&&"
-                    && !name.starts_with("st_")
-                    && is_shapes(a, b)
-                    && let Some(predicate) = self.vocabulary.predicate(name) =>
-            {
-                let arguments = Arguments::from(values.to_vec());
-                let found = resolutions(
-                    function::named("st_intersects").iter(),
-                    &arguments,
-                    &function::first_release_converts,
-                )
-                .pop();
-                let found = found.ok_or_else(|| {
-                    SqlState::DATATYPE_MISMATCH.error(format!("relation {name} takes two shapes"))
-                })?;
-                let shapes = self.prepare(found, arguments)?.values;
-                self.relate(name, predicate, shapes)?
-            }
-            // As in PostgreSQL, the name of a type casts to it.
-            (_, [value])
-                if function::named(name)
-                    .iter()
-                    .all(|function| function.properties.is_internal)
-                    && let Ok(of) = name.parse::<Type>() =>
-            {
-                self.declare(value.clone(), &of.into())?
-            }
-            _ => return Ok(None),
-        }))
-    }
-
-    fn prepare(&mut self, found: Resolution, arguments: Arguments) -> Result<Resolved> {
+    pub(super) fn prepare(&mut self, found: Resolution, arguments: Arguments) -> Result<Resolved> {
         let Resolution {
             function,
             parameters,
@@ -314,6 +266,16 @@ impl Binder<'_> {
             };
             values.push(
                 match source.and_then(|source| arguments.values.get(source)) {
+                    // A function that takes any type writes its text.
+                    Some(given)
+                        if given.alias().is_some()
+                            && matches!(
+                                function.signature.parameter(at).map(|each| &each.formal),
+                                Some(Formal::Any | Formal::NonArray)
+                            ) =>
+                    {
+                        self.spelt(given.clone())?
+                    }
                     Some(given) => self.convert(given.clone(), &of)?,
                     None => Typed::constant(default().unwrap_or_default(), of)?,
                 },
@@ -339,7 +301,7 @@ impl Binder<'_> {
             function,
             values.iter().map(|value| value.of().clone()).collect(),
             returns,
-            self.environment.zone,
+            self.environment.zone(),
         )
     }
 
@@ -361,11 +323,12 @@ impl Binder<'_> {
             ),
             ..result_typing(call.function, call.returns.clone(), &values)?
         };
-        Typed::new(
-            LibraryFunction::expr(call, values.into_iter().map(|value| value.expr).collect()),
-            typing,
-        )
-        .folded()
+        let arguments = values.into_iter().map(|value| value.expr).collect();
+        let expr = match call.function.body {
+            Body::System(_) => SystemFunction::expr(call, &self.environment.database, arguments),
+            _ => LibraryFunction::expr(call, arguments),
+        };
+        Typed::new(expr, typing).folded()
     }
 
     /// The operators on boxes look at no SRID, but their filters do. So the side that reads no column,
@@ -394,7 +357,7 @@ impl Binder<'_> {
         Ok(())
     }
 
-    fn relate(
+    pub(super) fn relate(
         &mut self,
         name: &str,
         predicate: &Predicate,
@@ -414,8 +377,7 @@ impl Binder<'_> {
 
     fn no_overload(&self, name: &str, arguments: &Arguments, is_ambiguous: bool) -> Error {
         let types = arguments.values.iter().map(Typed::of).collect_vec();
-        let overloads = function::named(name)
-            .iter()
+        let overloads = overloads(name)
             .filter(|function| !function.properties.is_internal)
             .collect_vec();
         let named = |(name, of): (&Option<String>, &&Type)| {
@@ -460,6 +422,13 @@ impl Binder<'_> {
     }
 }
 
+/// Those of the library, and those of the session.
+fn overloads(name: &str) -> impl Iterator<Item = &'static Function> + Clone + use<> {
+    function::named(name)
+        .iter()
+        .chain(geofed_system::function::named(name))
+}
+
 /// A function with one named output gives its value and no record. The name is for its column in `FROM`.
 pub(super) fn only_output(function: &Function) -> Option<&str> {
     match function.signature.returns.exact()?.fields() {
@@ -472,7 +441,7 @@ fn unknown(name: &str, advice: &str) -> Error {
     Error::not_found(format!("unknown function {name}{advice}")).with(SqlState::UNDEFINED_FUNCTION)
 }
 
-fn resolutions(
+pub(super) fn resolutions(
     overloads: impl Iterator<Item = &'static Function>,
     arguments: &Arguments,
     also_converts: &dyn Fn(&Type, &Type) -> bool,

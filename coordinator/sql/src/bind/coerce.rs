@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::ast;
 use geofed_shared::function::{Call, common_type};
 use geofed_shared::geometry::Srid;
 use geofed_shared::types::cast::{self, Context};
-use geofed_shared::types::{Datum, Declared, Modifier, Type, text};
+use geofed_shared::types::{Alias, Datum, Declared, Modifier, Type, text};
 use geofed_shared::{Result, SqlState};
 use itertools::Itertools;
 
@@ -33,6 +33,8 @@ impl Binder<'_> {
             return Ok(value);
         } else if from == Type::Unknown {
             return self.settle(value, to);
+        } else if value.alias().is_some() && to.is_string() {
+            return self.spelt(value).and_then(|text| self.convert(text, to));
         } else if let (Type::Bpchar, Type::Text | Type::Varchar, Some(unpadded)) =
             (&from, to, &value.text)
         {
@@ -56,7 +58,7 @@ impl Binder<'_> {
             | (Type::Int2 | Type::Int4 | Type::Int8 | Type::Float4, Type::Float8) => {
                 Typed::new(cast(value.expr, to.data_type()), to.clone()).folded()?
             }
-            _ => self.invoke(Call::cast(&from, to, self.environment.zone)?, vec![value])?,
+            _ => self.invoke(Call::cast(&from, to, self.environment.zone())?, vec![value])?,
         };
         converted.typing.scale = converted.typing.scale.or(scale);
         Ok(converted)
@@ -69,7 +71,7 @@ impl Binder<'_> {
         }
         let parsed = value
             .as_str()
-            .map(|literal| text::parse(literal, to, self.environment.zone));
+            .map(|literal| text::parse(literal, to, self.environment.zone()));
         Typed::constant(parsed.transpose()?.into(), to.clone())
     }
 
@@ -178,6 +180,14 @@ impl Binder<'_> {
         value: Typed,
         Declared { of, modifier }: &Declared,
     ) -> Result<Typed> {
+        match *modifier {
+            Some(Modifier::Alias(alias)) => return self.as_alias(value, of, alias),
+            // An array keeps its first index through a cast.
+            None if value.is_vector() && of.element().is_some() => {
+                return self.as_alias(value, of, Alias::Vector);
+            }
+            _ => {}
+        }
         let of = if value.of().base() == of && modifier.is_none() {
             value.of().clone()
         } else {
@@ -185,6 +195,7 @@ impl Binder<'_> {
         };
         let mut value = self.convert(value, &of)?;
         (value.typing.client, value.typing.modifier, value.text) = (None, None, None);
+        value.typing.origin = value.typing.origin.filter(|_| modifier.is_none());
         let Some(modifier) = *modifier else {
             return Ok(value);
         };
@@ -193,6 +204,7 @@ impl Binder<'_> {
             Modifier::Digits { precision, scale } => ("numeric", vec![precision, scale]),
             Modifier::Precision(decimals) => ("round_seconds", vec![decimals]),
             Modifier::Shape(shape) => ("with_modifier", vec![shape.0]),
+            Modifier::Alias(_) => return Ok(value),
         };
         let srid = match modifier {
             Modifier::Shape(shape) if shape.srid() != Srid::UNKNOWN => Some(shape.srid()),
@@ -271,5 +283,14 @@ fn with_dimensions(to: &Type, value: &Typed) -> Type {
             (0..own).fold(to.innermost().clone(), |of, _| of.array())
         }
         _ => to.clone(),
+    }
+}
+
+/// Likewise for a value that is given apart from the query.
+pub(super) fn with_own_dimensions(of: &Type, value: &Datum) -> Type {
+    match (of.element(), value.list().and_then(<[_]>::first)) {
+        (Some(Type::Record(_)) | None, _) => of.clone(),
+        (Some(_), Some(inner @ Datum::List(_))) => with_own_dimensions(of, inner).array(),
+        (Some(_), _) => of.innermost().clone().array(),
     }
 }

@@ -395,7 +395,7 @@ impl Binder<'_> {
             (Type::Int2 | Type::Int4 | Type::Int8 | Type::Decimal(..), Type::Numeric)
             | (Type::Float4, Type::Float8)
             | (Type::Date, Type::Timestamp) => true,
-            (Type::Date | Type::Timestamp, Type::TimestampTz) => self.environment.zone.is_fixed(),
+            (Type::Date | Type::Timestamp, Type::TimestampTz) => self.environment.zone().is_fixed(),
             _ => false,
         };
         let mut narrow = |constant: Typed| {

@@ -17,7 +17,7 @@ use itertools::Itertools;
 use super::collation::Collation;
 use super::fold::{fault, fold};
 use super::scope::Field;
-use super::{Binder, Typed, unsupported};
+use super::{Binder, Parameters, Typed, unsupported};
 use crate::names::matching;
 use crate::syntax::trim_function;
 
@@ -207,7 +207,11 @@ impl Binder<'_> {
             Value::Null => Typed::constant(Datum::Null, Type::Unknown),
             Value::Placeholder(name) => self.parameter(name, &Type::Unknown),
             Value::HexStringLiteral(digits) => Typed::constant(
-                text::parse(&format!("\\x{digits}"), &Type::Bytea, self.environment.zone)?,
+                text::parse(
+                    &format!("\\x{digits}"),
+                    &Type::Bytea,
+                    self.environment.zone(),
+                )?,
                 Type::Bytea,
             ),
             Value::SingleQuotedByteStringLiteral(_) => Err(unsupported("a bit string")),
@@ -229,7 +233,7 @@ impl Binder<'_> {
             (_, Ok(large)) => (Typed::new(lit(large), Type::Int8), DataType::Int64),
             _ => (
                 Typed::constant(
-                    text::parse(&digits, &Type::Numeric, self.environment.zone)?,
+                    text::parse(&digits, &Type::Numeric, self.environment.zone())?,
                     Type::Numeric,
                 )?,
                 DataType::Float64,
@@ -247,7 +251,7 @@ impl Binder<'_> {
             .filter(|number| (1..=MOST_PARAMETERS).contains(number));
         let number: usize = number
             .ok_or_else(|| undefined(format!("there is no parameter {name}; write $1 or ?")))?;
-        if let Some(given) = self.environment.parameters {
+        if let Parameters::Values(given) = self.environment.parameters {
             let missing = || {
                 undefined(format!(
                     "the query takes {number} parameters, and {} were given",
@@ -422,7 +426,10 @@ impl Binder<'_> {
                 if is_alone && element.element().is_some() {
                     return Typed::constant(Datum::Null, element.innermost().clone());
                 }
-                let (typing, index) = (value.typing.element(), bound(Some(index), 1)?);
+                let (typing, mut index) = (value.typing.element(), bound(Some(index), 1)?);
+                if value.is_vector() {
+                    index = self.call("+", vec![index, Typed::integer(1)])?;
+                }
                 Ok(Typed::new(
                     self.internal("subscript", vec![value, index])?.expr,
                     typing,
@@ -435,7 +442,7 @@ impl Binder<'_> {
                     stride: None,
                 }),
                 Type::Array(_),
-            ) if is_alone => {
+            ) if is_alone && !value.is_vector() => {
                 let (typing, first, last) = (
                     value.typing.clone(),
                     bound(lower_bound.as_ref(), 1)?,

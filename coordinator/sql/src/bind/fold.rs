@@ -38,6 +38,7 @@ pub(super) fn fold(expr: Expr) -> Result<Expr> {
     let is_constant = operands
         .iter()
         .all(|operand| operand.as_literal().is_some())
+        && !expr.is_volatile_node()
         && call.is_none_or(|call| call.volatility() == Volatility::Immutable);
     if is_constant {
         checked(value_or_failure(&expr))

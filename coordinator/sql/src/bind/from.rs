@@ -9,18 +9,18 @@ use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, Ident, Spanned, TableAlias, TableFactor,
 };
 use geofed_logical::table::RemoteTable;
-use geofed_shared::protocol::Column;
+use geofed_shared::protocol::{Column, Travel};
 use geofed_shared::types::{Declared, Type};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
 use super::relation::{Relation, Rows};
 use super::scope::{Field, Scope};
-use super::typed::Typing;
+use super::typed::{Origin, Typing};
 use super::{Binder, Clause, Level, Typed, unsupported};
-use crate::TableName;
 use crate::plan::{checked, references};
 use crate::syntax::normalized;
+use crate::{Table, TableName};
 
 impl Binder<'_> {
     /// `visible` is what a lateral item may refer to.
@@ -149,18 +149,38 @@ impl Binder<'_> {
         let found = name
             .reference()
             .and_then(|reference| self.tables.get_key_value(&reference));
-        let (reference, source) =
-            found.ok_or_else(|| Error::not_found(format!("unknown table {}", path.join("."))))?;
+        let (
+            reference,
+            Table {
+                source,
+                oid,
+                declared,
+            },
+        ) = found.ok_or_else(|| Error::not_found(format!("unknown table {}", path.join("."))))?;
         let (plan, remote) = (
             scan(reference.clone(), Arc::clone(source))?,
             source.downcast_ref::<RemoteTable>(),
         );
-        let field = |(field, column): (&Arc<arrow::datatypes::Field>, Expr)| {
-            let value = stored_value(
-                column,
-                field.data_type(),
-                remote.and_then(|table| table.column(field.name())),
-            )?;
+        let keeps_shapes = self.session.is_postgres
+            && remote.is_some_and(|table| matches!(table.table().travel, Travel::Nowhere { .. }));
+        let field = |(at, (field, column)): (usize, (&Arc<arrow::datatypes::Field>, Expr))| {
+            let described = remote.and_then(|table| table.column(field.name()));
+            let mut value = match declared.get(at).cloned() {
+                Some(Declared { of, modifier }) => Typed::new(
+                    column,
+                    Typing {
+                        modifier,
+                        ..of.into()
+                    },
+                ),
+                None => stored_value(column, field.data_type(), described)?,
+            };
+            let is_listed = !keeps_shapes || value.of().space().is_none();
+            value.typing.origin = Some(Origin {
+                table: *oid,
+                column: at as i16 + 1,
+                is_listed,
+            });
             Ok(Field {
                 name: field.name().clone(),
                 value,
@@ -171,6 +191,7 @@ impl Binder<'_> {
             .fields()
             .iter()
             .zip(references(&plan))
+            .enumerate()
             .map(field)
             .collect::<Result<_>>()?;
         let key = remote

@@ -2,7 +2,7 @@
 //! that come after are rewritten to read those.
 
 use datafusion::common::Column;
-use datafusion::functions_aggregate::expr_fn::{count, first_value};
+use datafusion::functions_aggregate::expr_fn::{any_value, count, first_value};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::{Aggregate, Expr, GroupingSet, LogicalPlan, cast, lit, when};
 use datafusion::sql::sqlparser::ast::{self, GroupByExpr};
@@ -237,9 +237,11 @@ impl Binder<'_> {
             )?);
         }
         for (value, key) in carried {
-            let (call, mut first) = self
-                .names
-                .define("first", first_value(value.clone(), Vec::new()))?;
+            let one = match key {
+                Some(_) => first_value(value.clone(), Vec::new()),
+                None => any_value(value.clone()),
+            };
+            let (call, mut first) = self.names.define("first", one)?;
             calls.push(call);
             if let Some(key) = key.filter(|_| has_sets) {
                 first = checked(when(key.clone().is_not_null(), first).end())?;

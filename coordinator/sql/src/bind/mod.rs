@@ -22,12 +22,15 @@ mod scope;
 mod select;
 mod set_operation;
 mod sets;
+mod special;
 mod subquery;
+mod system;
 mod typed;
 mod window;
 mod with;
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use datafusion::common::ScalarValue;
 use datafusion::execution::SessionState;
@@ -35,33 +38,55 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::sql::sqlparser::ast::{self, NamedWindowDefinition};
 use datafusion::sql::sqlparser::tokenizer::Span;
 use geofed_logical::interchange::import;
-use geofed_shared::types::Type;
 use geofed_shared::types::time::{Timestamp, Zone};
+use geofed_shared::types::{Datum, Type};
 use geofed_shared::{Error, Result};
+use geofed_system::Database;
 
 use self::aggregate::{Aggregation, PendingAggregate};
 use self::relation::Relation;
 use self::scope::{Field, Scope};
 use self::typed::Typed;
-pub use self::typed::Typing;
+pub use self::typed::{Origin, Typing};
 use self::with::Cte;
 use crate::diagnose::located;
 use crate::plan::{self, Names, checked};
 use crate::relations::Vocabulary;
-use crate::{Tables, decorrelate};
+use crate::{Session, Statement, Tables, decorrelate};
 
 /// What a query's meaning depends on, beside its text and its tables.
 pub struct Environment<'a> {
-    pub zone: &'a Zone,
+    pub database: Arc<Database>,
     pub now: Timestamp,
-    /// Without them the query is only described, and the types of its parameters are inferred.
-    pub parameters: Option<&'a [Parameter]>,
+    pub parameters: Parameters<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Parameters<'a> {
+    Values(&'a [Parameter]),
+    /// The query is only described. Types that are `Unknown` or left out are inferred.
+    Types(&'a [Type]),
+}
+
+impl Environment<'_> {
+    fn only_describes(&self) -> bool {
+        matches!(self.parameters, Parameters::Types(_))
+    }
+
+    fn zone(&self) -> &Zone {
+        &self.database.settings.zone
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct Parameter(Typed);
 
 impl Parameter {
+    pub fn new(value: Datum, of: Type) -> Result<Self> {
+        let of = coerce::with_own_dimensions(&of, &value);
+        Typed::constant(value, of).map(Self)
+    }
+
     /// Text and NULL take the type that their place in the query needs, as literals do.
     pub fn from_arrow(value: &ScalarValue) -> Result<Self> {
         let given = value.data_type();
@@ -90,6 +115,7 @@ pub struct Bound {
 
 pub(crate) struct Binder<'a> {
     sql: &'a str,
+    session: &'a Session,
     state: &'a SessionState,
     vocabulary: &'a Vocabulary,
     tables: &'a Tables,
@@ -165,28 +191,41 @@ impl Level {
 
 impl<'a> Binder<'a> {
     pub(crate) fn new(
-        sql: &'a str,
+        statement: &'a Statement<'a>,
         state: &'a SessionState,
-        vocabulary: &'a Vocabulary,
         tables: &'a Tables,
         environment: &'a Environment<'a>,
     ) -> Self {
         Self {
-            sql,
+            sql: statement.sql,
+            session: &statement.session,
             state,
-            vocabulary,
+            vocabulary: &statement.vocabulary,
             tables,
             environment,
             levels: Vec::new(),
             ctes: Vec::new(),
             names: Names::default(),
             aliases: HashSet::new(),
-            parameters: Vec::new(),
+            parameters: match environment.parameters {
+                Parameters::Types(given) => given.to_vec(),
+                Parameters::Values(_) => Vec::new(),
+            },
         }
     }
 
     pub(crate) fn bind(mut self, query: &ast::Query) -> Result<Bound> {
-        let relation = self.query(query)?;
+        let mut relation = self.query(query)?;
+        relation.fields.retain(|field| {
+            field
+                .value
+                .typing
+                .origin
+                .is_none_or(|origin| origin.is_listed)
+        });
+        for field in &mut relation.fields {
+            field.value = self.spelt(field.value.clone())?;
+        }
         let columns = relation
             .fields
             .iter()

@@ -88,7 +88,11 @@ impl Binder<'_> {
             if *value.of() == Type::Unknown {
                 untyped.push((at, value.clone()));
             }
-            let value = self.known(value)?;
+            let mut value = self.known(value)?;
+            value.typing.origin = value
+                .typing
+                .origin
+                .filter(|_| referenced(value.held()).is_some());
             let is_free = !taken.contains(&name) && !name.contains('#');
             let in_plan = if is_free {
                 name.clone()

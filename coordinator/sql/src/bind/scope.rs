@@ -139,6 +139,16 @@ impl Binder<'_> {
 
     /// A column, or a whole row. Parts of `path` after it name fields of a record.
     pub(super) fn column(&mut self, path: &[Ident]) -> Result<Typed> {
+        let mut value = self.resolve(path)?;
+        value
+            .typing
+            .origin
+            .iter_mut()
+            .for_each(|origin| origin.is_listed = true);
+        Ok(value)
+    }
+
+    fn resolve(&mut self, path: &[Ident]) -> Result<Typed> {
         for at in (1..path.len()).rev() {
             if let Some(range) = self.range(&path[..at])? {
                 let found = find(&range.fields, &path[at])?.or(find(&range.synonyms, &path[at])?);
@@ -162,6 +172,9 @@ impl Binder<'_> {
             (_, [_, ..]) => Err(self.unknown_range(&path[..fields.len()])),
             (None, []) => match self.range(path)?.cloned() {
                 Some(range) => self.whole_row(&range),
+                None if let bare @ ("current_schema" | "current_role") = &*normalized(name) => {
+                    self.call(bare, Vec::new())
+                }
                 None => Err(unknown_column(
                     path,
                     self.scopes().flat_map(|scope| &scope.fields),

@@ -8,7 +8,7 @@ use geofed_shared::Result;
 use geofed_shared::function::Call;
 use geofed_shared::geometry::{Srid, ewkb};
 use geofed_shared::types::time::Zone;
-use geofed_shared::types::{Column, Datum, Modifier, Type, to_array};
+use geofed_shared::types::{Column, Datum, Declared, Modifier, Type, to_array};
 
 use super::collation::Collation;
 use crate::plan::checked;
@@ -23,11 +23,22 @@ pub struct Typing {
     pub modifier: Option<Modifier>,
     /// That of all its shapes, if they are known to share one.
     pub srid: Option<Srid>,
+    pub origin: Option<Origin>,
     pub(super) collation: Collation,
     /// The most decimals that one of its numbers has.
     pub(super) scale: Option<i8>,
     /// The type in which the first release gave it to clients, if that can hold its values.
     pub(super) client: Option<DataType>,
+}
+
+/// The column of a table that a value is, unchanged.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Origin {
+    pub table: u32,
+    /// Counted from 1.
+    pub column: i16,
+    /// To a PostgreSQL client, `*` leaves out shapes that must stay at their site, as the catalog does.
+    pub(super) is_listed: bool,
 }
 
 impl From<Type> for Typing {
@@ -41,6 +52,7 @@ impl From<Type> for Typing {
             of,
             modifier: None,
             srid: None,
+            origin: None,
             scale,
             client: None,
         }
@@ -48,6 +60,13 @@ impl From<Type> for Typing {
 }
 
 impl Typing {
+    pub fn declared(&self) -> Declared {
+        Declared {
+            of: self.of.clone(),
+            modifier: self.modifier.or(Declared::from(self.of.clone()).modifier),
+        }
+    }
+
     /// The type in which Arrow's clients get it.
     pub fn client_type(&self) -> DataType {
         match (&self.client, &self.of, self.modifier) {
@@ -90,6 +109,10 @@ impl Typing {
         };
         Self {
             of: self.of.element().unwrap_or(&self.of).clone(),
+            origin: None,
+            modifier: self
+                .modifier
+                .filter(|modifier| !matches!(modifier, Modifier::Alias(_))),
             client,
             ..self.clone()
         }

@@ -131,7 +131,7 @@ impl Binder<'_> {
                 }
                 Some(Datum::Int(number)) => lit(number),
                 Some(_) => return Typed::constant(Datum::Null, typing.of),
-                None if self.environment.parameters.is_none() => lit(1_i64),
+                None if self.environment.only_describes() => lit(1_i64),
                 None => {
                     return Err(unsupported(format_args!(
                         "a number in {name} that is not constant"
@@ -185,7 +185,7 @@ impl Binder<'_> {
         types[0] = types[0].clone().array();
         let native = OverPartition::udwf(
             function.name,
-            Call::exact(of_array, &types, self.environment.zone)?,
+            Call::exact(of_array, &types, self.environment.zone())?,
         );
         let call = over.of(native, values.into_iter().map(|value| value.expr).collect());
         Ok(Typed::new(
@@ -348,7 +348,7 @@ impl Binder<'_> {
                 Type::Int2 | Type::Int4 | Type::Int8 => (Type::Int8, Type::Int8),
                 Type::Float4 | Type::Float8 => (Type::Float8, Type::Float8),
                 Type::Date | Type::Timestamp => (Type::Timestamp, Type::Interval),
-                Type::TimestampTz if self.environment.zone.name() == "UTC" => {
+                Type::TimestampTz if self.environment.zone().name() == "UTC" => {
                     (Type::TimestampTz, Type::Interval)
                 }
                 &Type::Decimal(_, scale) => (Type::Decimal(38, scale), Type::Decimal(38, scale)),
@@ -368,7 +368,7 @@ impl Binder<'_> {
                 .error("a frame's offset must be a constant that is not negative or NULL")
         };
         let Some(offset) = offset.as_constant() else {
-            return if self.environment.parameters.is_none() {
+            return if self.environment.only_describes() {
                 Ok(1_u64.into())
             } else {
                 Err(invalid())

@@ -1,6 +1,6 @@
 //! Joins a correlated subquery to its outer rows.
 
-use datafusion::functions_aggregate::expr_fn::{count, first_value};
+use datafusion::functions_aggregate::expr_fn::{any_value, count, first_value};
 use datafusion::functions_aggregate::min_max::max_udaf;
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::expr::WindowFunction;
@@ -214,11 +214,10 @@ impl<'a> Lateral<'a> {
             .filter(|column| *column != self.id)
             .collect_vec();
         let (key_count, own_count) = (keys.len(), keys.len() + calls.len());
-        let all = keys.into_iter().chain(calls).chain(
-            outer
-                .iter()
-                .map(|column| first_value(column.clone(), Vec::new())),
-        );
+        let all = keys
+            .into_iter()
+            .chain(calls)
+            .chain(outer.iter().map(|column| any_value(column.clone())));
         let (mut keys, mut own): (Vec<Expr>, Vec<Expr>) = all
             .map(|expr| self.names.define("value", expr))
             .collect::<Result<Vec<_>>>()?

@@ -6,7 +6,7 @@
 //! subquery's WHERE becomes the join's condition, and what stood above it is done for each id:
 //!
 //! ```text
-//! (SELECT count(*) FROM p WHERE f(c, p))      Aggregate: id; first_value(c.*), count(p.found)
+//! (SELECT count(*) FROM p WHERE f(c, p))      Aggregate: id; any_value(c.*), count(p.found)
 //!                                               Left Join: f(c, p)
 //!
 //! (SELECT … FROM p ORDER BY p <-> c LIMIT 3)  Filter: rank <= 3

@@ -171,13 +171,15 @@ pub(super) fn define(f: &mut Library) {
     })
     .internal();
     f.scalar("extent_of(geometry[]) geometry", extent)
-        .internal();
+        .internal()
+        .idempotent();
     f.aggregate("st_3dextent(x geometry) box3d", "fold.extent_of(x::box3d)")
         .doc("The box around all rows, with Z.");
     f.scalar("extent_of(box3d[]) box3d", |boxes: Vec<Datum>| {
         around(&boxes, true)
     })
-    .internal();
+    .internal()
+    .idempotent();
     operators(f);
 }
 

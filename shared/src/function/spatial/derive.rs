@@ -80,6 +80,7 @@ fn hulls(f: &mut Library) {
     })
     .doc("The least convex shape that covers it.")
     .inside()
+    .output(Output::Lighter)
     .first_release(1);
     f.scalar("st_concavehull(param_geom geometry, param_pctconvex float8, param_allow_holes bool = false) geometry", |shape: Geometry, share: f64, has_holes: bool| {
         require((0.0..=1.0).contains(&share), "the share must be from 0 to 1")?;

@@ -22,8 +22,7 @@ pub const LEFT_OUT: &[(&str, &str)] = &[
     (
         "geofed does not manage tables",
         "addgeometrycolumn dropgeometry* updategeometrysrid populate_geometry_columns postgis_constraint_* postgis_extensions_upgrade \
-         addauth checkauth* lockrow unlockrows *longtransactions* gettransactionid st_fromflatgeobuf* st_asflatgeobuf \
-         find_srid get_proj4_from_srid st_estimatedextent st_findextent",
+         addauth checkauth* lockrow unlockrows *longtransactions* gettransactionid st_fromflatgeobuf* st_asflatgeobuf st_findextent",
     ),
     ("its font belongs to PostGIS", "st_letters"),
     (

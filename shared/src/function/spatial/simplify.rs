@@ -4,7 +4,7 @@ use geo::Coord;
 
 use super::require;
 use crate::Result;
-use crate::function::{Bounds, Library};
+use crate::function::{Bounds, Library, Output};
 use crate::geometry::Dimension;
 use crate::geometry::tree::{Geometry, Kind, Part, Vertex};
 use crate::operation::{self, simplify, validity, visvalingam};
@@ -30,9 +30,10 @@ pub(super) fn define(f: &mut Library) {
         };
     f.scalar("st_simplify(geometry, float8) geometry", simplified)
         .doc("The shape with fewer vertices, by Douglas and Peucker. It is NULL if it collapses, unless the last argument is true.")
-        .inside().strict().first_release(2);
+        .inside().output(Output::Lighter).strict().first_release(2);
     f.scalar("st_simplify(geometry, float8, bool) geometry", simplified)
         .inside()
+        .output(Output::Lighter)
         .strict();
     f.scalar(
         "st_simplifypreservetopology(geometry, float8) geometry",
@@ -50,13 +51,15 @@ pub(super) fn define(f: &mut Library) {
         },
     )
     .doc("The shape with fewer vertices, but with no new crossings and no ring lost.")
-    .inside();
+    .inside()
+    .output(Output::Lighter);
     f.scalar(
         "st_simplifyvw(geometry, float8) geometry",
         |shape: Geometry, area: f64| by_area(shape, area, false),
     )
     .doc("The shape without the corners of less than that area, by Visvalingam and Whyatt.")
-    .inside();
+    .inside()
+    .output(Output::Lighter);
     f.scalar(
         "st_seteffectivearea(geometry, float8 = -1, int4 = 1) geometry",
         |shape: Geometry, area: f64, notes: i64| by_area(shape, area, notes != 0),
@@ -71,7 +74,7 @@ pub(super) fn define(f: &mut Library) {
         }.unmeasured())
     })
     .doc("Polygons with that share of the vertices, which cover the shape or lie within it.")
-    .inside();
+    .inside().output(Output::Lighter);
     f.scalar(
         "st_removerepeatedpoints(geom geometry, tolerance float8 = 0) geometry",
         |shape: Geometry, tolerance: f64| {
@@ -82,7 +85,8 @@ pub(super) fn define(f: &mut Library) {
         },
     )
     .doc("The shape without the vertices that lie that near to the one before.")
-    .inside();
+    .inside()
+    .output(Output::Lighter);
     f.scalar(
         "st_chaikinsmoothing(geometry, int4 = 1, bool = false) geometry",
         |mut shape: Geometry, rounds: i64, keeps_ends: bool| {
@@ -108,19 +112,22 @@ pub(super) fn define(f: &mut Library) {
         move |shape: Geometry, size: f64| snapped(shape, flat(0.0, 0.0), flat(size, size)),
     )
     .doc("The shape with each vertex on a grid. An origin may come before the sizes.")
-    .bounds(BY_ITS_NUMBERS);
+    .bounds(BY_ITS_NUMBERS)
+    .output(Output::Lighter);
     f.scalar(
         "st_snaptogrid(geometry, float8, float8) geometry",
         move |shape: Geometry, x: f64, y: f64| snapped(shape, flat(0.0, 0.0), flat(x, y)),
     )
-    .bounds(BY_ITS_NUMBERS);
+    .bounds(BY_ITS_NUMBERS)
+    .output(Output::Lighter);
     f.scalar(
         "st_snaptogrid(geometry, float8, float8, float8, float8) geometry",
         move |shape: Geometry, x: f64, y: f64, width: f64, height: f64| {
             snapped(shape, flat(x, y), flat(width, height))
         },
     )
-    .bounds(BY_ITS_NUMBERS);
+    .bounds(BY_ITS_NUMBERS)
+    .output(Output::Lighter);
     f.scalar(
         "st_snaptogrid(geom1 geometry, geom2 geometry, float8, float8, float8, float8) geometry",
         move |shape: Geometry, origin: Geometry, x: f64, y: f64, z: f64, m: f64| {
@@ -136,7 +143,8 @@ pub(super) fn define(f: &mut Library) {
         "st_reduceprecision(geom geometry, gridsize float8) geometry",
         reduce_precision,
     )
-    .doc("A valid shape with each vertex on a grid.");
+    .doc("A valid shape with each vertex on a grid.")
+    .output(Output::Lighter);
     f.scalar("st_quantizecoordinates(g geometry, prec_x int4, prec_y int4 = null, prec_z int4 = null, prec_m int4 = null) geometry",
         |shape: Geometry, x: Option<i64>, y: Option<i64>, z: Option<i64>, m: Option<i64>| {
             require(x.is_some(), "the number of decimals must not be NULL")?;

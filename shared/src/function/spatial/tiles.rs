@@ -29,6 +29,7 @@ pub(super) fn define(f: &mut Library) {
             Ok((!shape.root.is_empty()).then_some(shape))
         })
     .doc("The shape in a tile's coordinates, valid and cut to the tile. It is NULL if nothing is left.")
+    .output(Output::Lighter)
     .mixes_srids();
     for (signature, definition) in [
         ("st_asmvt(r record) bytea", "tile_of(native.array_agg(r))"),

@@ -119,7 +119,8 @@ fn folds(f: &mut Library) {
                 Ordering::Less,
             )
         },
-    );
+    )
+    .idempotent();
     f.scalar(
         "max_of(anyarray) anyelement",
         |call: &Call, values: Vec<Datum>| {
@@ -129,13 +130,16 @@ fn folds(f: &mut Library) {
                 Ordering::Greater,
             )
         },
-    );
+    )
+    .idempotent();
     f.scalar("and_of(T[]) T for int2 int4 int8", |values: Vec<Datum>| {
         values.iter().filter_map(Datum::int).reduce(|a, b| a & b)
-    });
+    })
+    .idempotent();
     f.scalar("or_of(T[]) T for int2 int4 int8", |values: Vec<Datum>| {
         values.iter().filter_map(Datum::int).reduce(|a, b| a | b)
-    });
+    })
+    .idempotent();
     f.scalar("xor_of(T[]) T for int2 int4 int8", |values: Vec<Datum>| {
         values.iter().filter_map(Datum::int).reduce(|a, b| a ^ b)
     });

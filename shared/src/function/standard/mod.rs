@@ -17,6 +17,7 @@ mod time;
 mod time_format;
 mod time_scan;
 
+pub use self::text::{KEYWORDS, quote_identifier};
 use super::Library;
 use crate::types::must_fit;
 

@@ -200,11 +200,18 @@ impl<'a> Template<'a> {
             .trim_start_matches('-')
             .split_once('.')
             .unwrap_or((number.trim_start_matches('-'), ""));
-        let overflows = whole.len() > places.max(usize::from(whole == "0" && self.has(".")));
+        let overflows = whole.len() > places;
         if overflows && decimals < self.decimals {
             return Err(Error::unsupported(format!(
                 "{number} does not fit the template"
             )));
+        }
+        // PostgreSQL cuts its result short at such a point.
+        let ends_in_point = matches!(self.items.last(), Some(Item::Keyword(".", _)));
+        if self.has(".") && self.decimals == 0 && !ends_in_point {
+            return Err(Error::unsupported(
+                "the template has a decimal point with no 9 or 0 after it",
+            ));
         }
         let (whole, fraction) = if overflows {
             ("#".repeat(places), "#".repeat(decimals))

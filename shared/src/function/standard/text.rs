@@ -11,7 +11,7 @@ use crate::types::{Datum, Letters, Type, cast, text};
 use crate::{Error, Result, SqlState};
 
 /// The words that cannot stand as a column's or a function's name without quotes.
-const KEYWORDS: &str = "all analyse analyze and any array as asc asymmetric authorization between bigint binary bit \
+pub const KEYWORDS: &str = "all analyse analyze and any array as asc asymmetric authorization between bigint binary bit \
     boolean both case cast char character check coalesce collate collation column concurrently constraint create cross \
     current_catalog current_date current_role current_schema current_time current_timestamp current_user dec decimal \
     default deferrable desc distinct do else end except exists extract false fetch float for foreign freeze from full \
@@ -325,7 +325,7 @@ fn split<'a>(s: &'a str, separator: &str) -> Vec<&'a str> {
     }
 }
 
-pub(crate) fn quote_identifier(name: &str) -> String {
+pub fn quote_identifier(name: &str) -> String {
     let is_plain = name.starts_with(|c| matches!(c, 'a'..='z' | '_'))
         && name
             .chars()

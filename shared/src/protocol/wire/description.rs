@@ -95,6 +95,8 @@ fn encode_table(table: Table) -> Result<v1::SiteTable> {
             functions,
         }),
         statistics: statistics.transpose()?,
+        is_view: table.is_view,
+        comment: table.comment,
     })
 }
 
@@ -123,6 +125,8 @@ fn decode_table(name: TableName, table: v1::SiteTable) -> Result<Table> {
         key: table.key,
         travel,
         statistics: statistics.transpose()?,
+        is_view: table.is_view,
+        comment: table.comment,
     })
 }
 
@@ -143,6 +147,7 @@ fn encode_column(column: Column) -> Result<v1::SiteColumn> {
         }),
         indexed: column.indexed,
         stays_at_coordinator: column.stays_at_coordinator,
+        comment: column.comment,
         sql_type: column.declared.as_ref().map(ToString::to_string),
         labels: match column.declared.map(|declared| declared.of) {
             Some(Type::Enum(labels)) => labels.to_vec(),
@@ -176,6 +181,7 @@ fn decode_column(column: v1::SiteColumn) -> Result<Column> {
         }),
         indexed: column.indexed,
         stays_at_coordinator: column.stays_at_coordinator,
+        comment: column.comment,
     })
 }
 

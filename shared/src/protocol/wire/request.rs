@@ -3,6 +3,7 @@
 use arrow::array::{AsArray, UInt64Array};
 use arrow::datatypes::UInt64Type;
 
+use super::call::{decode_call, encode_call};
 use super::expr::{decode_predicate, encode_predicate};
 use super::{Decoder, Encoder, malformed, required, unknown};
 use crate::Result;
@@ -113,11 +114,17 @@ impl Encoder {
                 Aggregate::Sum(_) => Function::Sum,
                 Aggregate::Min(_) => Function::Min,
                 Aggregate::Max(_) => Function::Max,
+                Aggregate::Fold(..) => Function::Fold,
+            };
+            let fold = match aggregate {
+                Aggregate::Fold(call, _) => Some(encode_call(call)?),
+                _ => None,
             };
             let argument = self.optional(aggregate.argument())?;
             Ok(v1::Aggregate {
                 function: function.into(),
                 argument,
+                fold,
             })
         });
         let order = output.order.iter().map(|key| {
@@ -259,6 +266,13 @@ impl Decoder {
                 (Function::Sum, Some(argument)) => Aggregate::Sum(argument),
                 (Function::Min, Some(argument)) => Aggregate::Min(argument),
                 (Function::Max, Some(argument)) => Aggregate::Max(argument),
+                (Function::Fold, Some(argument)) => {
+                    let call = decode_call(required(aggregate.fold, "a fold's function")?)?;
+                    match call.arguments == [call.returns.clone().array()] {
+                        true => Aggregate::Fold(call.into(), argument),
+                        false => return Err(malformed("a fold that cannot take its own results")),
+                    }
+                }
             },
         )
     }

@@ -242,6 +242,7 @@ fn a_description_survives_and_an_unknown_type_hides_only_its_table() {
         shape: Some(shape),
         indexed: true,
         stays_at_coordinator: true,
+        comment: "In metres".into(),
         declared: "geometry(PointZ, 4326)".parse().ok(),
     };
     let centers = Bbox::new(0.0, 1.0, 2.0, 3.0);
@@ -259,6 +260,8 @@ fn a_description_survives_and_an_unknown_type_hides_only_its_table() {
         ..ColumnStatistics::default()
     };
     let table = |name| Table {
+        is_view: true,
+        comment: "Of 2020".into(),
         name: TableName::bare(name),
         version: 3,
         columns: vec![column.clone()],

@@ -68,14 +68,16 @@ impl Drop for Counted {
     }
 }
 
-struct Gate {
+/// The places and the queue, which all ports of a server share.
+#[derive(Clone)]
+pub struct Gate {
     limits: Admission,
     permits: Arc<Semaphore>,
     queue: Arc<Semaphore>,
 }
 
 impl Gate {
-    fn new(limits: Admission) -> Self {
+    pub fn new(limits: Admission) -> Self {
         LazyLock::force(&RUNNING);
         LazyLock::force(&QUEUED);
         let semaphore =
@@ -87,7 +89,7 @@ impl Gate {
         }
     }
 
-    async fn admit(&self, deadline: Option<Instant>) -> Result<Permit> {
+    pub async fn admit(&self, deadline: Option<Instant>) -> Result<Permit> {
         let permit = match self.permits.clone().try_acquire_owned() {
             Ok(permit) => permit,
             Err(_) => self.wait(deadline).await?,
@@ -131,11 +133,11 @@ impl Gate {
     }
 }
 
-impl Layer<Stack> for Admission {
+impl Layer<Stack> for Gate {
     type Service = Stack;
 
     fn layer(&self, inner: Stack) -> Stack {
-        let gate = Arc::new(Gate::new(*self));
+        let gate = self.clone();
         Stack::new(service_fn(move |mut request: Request| {
             let (gate, inner) = (gate.clone(), inner.clone());
             async move {

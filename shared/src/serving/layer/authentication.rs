@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::header::AUTHORIZATION;
+use rustls::pki_types::CertificateDer;
 use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 use tower::{Layer, ServiceExt, service_fn};
 
@@ -24,18 +25,30 @@ impl Authentication {
         self.tokens.is_some() || self.certificates.is_some()
     }
 
-    fn identify(&self, request: &Request) -> Result<Option<String>> {
+    /// A token comes before a certificate.
+    pub(in crate::serving) fn identify(
+        &self,
+        token: Option<&Presented>,
+        chain: Option<&[CertificateDer<'_>]>,
+    ) -> Result<Option<String>> {
+        let identity = self.owner(token, chain);
+        identity.inspect_err(|error| tracing::warn!(%error, "refused a call"))
+    }
+
+    fn owner(
+        &self,
+        token: Option<&Presented>,
+        chain: Option<&[CertificateDer<'_>]>,
+    ) -> Result<Option<String>> {
         let refuse = |cause| Error::new(ErrorKind::Unauthenticated, cause);
-        if let (Some(tokens), Some(header)) = (&self.tokens, request.headers().get(AUTHORIZATION)) {
-            let tokens = tokens.current();
-            let owner = Presented::parse(header.as_bytes()).and_then(|shown| tokens.owner(&shown));
-            let owner = owner.ok_or_else(|| refuse("the token or password is wrong"))?;
-            return Ok(Some(owner.to_owned()));
+        if let (Some(tokens), Some(token)) = (&self.tokens, token) {
+            let owner = tokens.current().owner(token).map(str::to_owned);
+            return owner
+                .map(Some)
+                .ok_or_else(|| refuse("the token or password is wrong"));
         }
-        let connection = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>();
-        let chain = connection.and_then(TlsConnectInfo::peer_certs);
         match (&self.certificates, chain, &self.tokens) {
-            (Some(tls), Some(chain), _) => tls.current().client_name(&chain).map(Some),
+            (Some(tls), Some(chain), _) => tls.current().client_name(chain).map(Some),
             (Some(_), None, Some(_)) => Err(refuse("a token or a client certificate is required")),
             (Some(_), None, None) => Err(refuse("a client certificate is required")),
             (None, _, Some(_)) => Err(refuse("a token is required")),
@@ -50,7 +63,14 @@ impl Layer<Stack> for Authentication {
     fn layer(&self, inner: Stack) -> Stack {
         let authentication = self.clone();
         Stack::new(service_fn(move |mut request: Request| {
-            let (identity, inner) = (authentication.identify(&request), inner.clone());
+            let header = request.headers().get(AUTHORIZATION);
+            let token =
+                header.map(|header| Presented::parse(header.as_bytes()).unwrap_or_default());
+            let connection = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>();
+            let chain = connection.and_then(TlsConnectInfo::peer_certs);
+            let identity =
+                authentication.identify(token.as_ref(), chain.as_deref().map(Vec::as_slice));
+            let inner = inner.clone();
             async move {
                 match identity {
                     Ok(identity) => {
@@ -58,10 +78,7 @@ impl Layer<Stack> for Authentication {
                         request.extensions_mut().insert(call);
                         inner.oneshot(request).await
                     }
-                    Err(error) => {
-                        tracing::warn!(%error, "refused a call");
-                        Ok(refusal(error))
-                    }
+                    Err(error) => Ok(refusal(error)),
                 }
             }
         }))

@@ -24,7 +24,7 @@ struct Meters {
 }
 
 static METERS: LazyLock<Meters> = LazyLock::new(|| Meters {
-    calls: register("calls", "Finished gRPC calls", Family::default()),
+    calls: register("calls", "Finished calls", Family::default()),
     seconds: register(
         "call_duration_seconds",
         "From a call's arrival to its last byte",
@@ -33,14 +33,32 @@ static METERS: LazyLock<Meters> = LazyLock::new(|| Meters {
     sent: register("sent_bytes", "Bytes of responses", Counter::default()),
 });
 
-/// Records itself when dropped, so that an abandoned call counts too.
-struct Reading {
+/// One call. It records itself when dropped, so that an abandoned call counts too.
+pub struct Reading {
     path: String,
     began: Instant,
     code: Code,
 }
 
 impl Reading {
+    pub fn new(method: &str) -> Self {
+        Self {
+            path: method.to_owned(),
+            began: Instant::now(),
+            code: Code::Cancelled,
+        }
+    }
+
+    pub fn close<T>(mut self, outcome: &crate::Result<T>) {
+        self.code = outcome
+            .as_ref()
+            .map_or_else(|error| error.kind.code(), |_| Code::Ok);
+    }
+
+    pub fn count_sent(bytes: usize) {
+        METERS.sent.inc_by(bytes as u64);
+    }
+
     fn note_status(&mut self, headers: &HeaderMap) {
         if let Some(status) = headers.get("grpc-status") {
             self.code = Code::from_bytes(status.as_bytes());
@@ -70,18 +88,13 @@ pub(super) fn wrap(inner: Stack) -> Stack {
     Stack::new(service_fn(move |request: Request| {
         let inner = inner.clone();
         async move {
-            let path = request.uri().path().to_owned();
-            let mut reading = Reading {
-                path,
-                began: Instant::now(),
-                code: Code::Cancelled,
-            };
+            let mut reading = Reading::new(request.uri().path());
             let response = inner.oneshot(request).await?;
             reading.note_status(response.headers());
             Ok(response.map(|body| {
                 Body::new(body.map_frame(move |frame| {
                     if let Some(data) = frame.data_ref() {
-                        METERS.sent.inc_by(data.len() as u64);
+                        Reading::count_sent(data.len());
                     } else if let Some(trailers) = frame.trailers_ref() {
                         reading.note_status(trailers);
                     }

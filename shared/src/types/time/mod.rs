@@ -17,7 +17,7 @@ use crate::{Error, Result, SqlState};
 
 pub const SECOND: i64 = 1_000_000;
 pub(crate) const MINUTE: i64 = 60 * SECOND;
-pub(crate) const HOUR: i64 = 60 * MINUTE;
+pub const HOUR: i64 = 60 * MINUTE;
 pub const DAY: i64 = 24 * HOUR;
 
 /// PostgreSQL counts from 2000, which is so many days after 1970.

@@ -5,13 +5,15 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, Int64Array, PrimitiveArray,
-    RecordBatch, UInt32Array, make_comparator,
+    Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, Int64Array, ListArray,
+    PrimitiveArray, RecordBatch, UInt32Array, make_comparator,
 };
+use arrow::buffer::OffsetBuffer;
 use arrow::compute::{SortOptions, take};
 use arrow::datatypes::{
-    DECIMAL128_MAX_PRECISION, DataType, Decimal128Type, Float64Type, Int64Type,
+    DECIMAL128_MAX_PRECISION, DataType, Decimal128Type, Field, Float64Type, Int64Type,
 };
+use geofed_shared::function::Call;
 use geofed_shared::protocol::{Aggregate, Expr, Output};
 use geofed_shared::{Error, Result};
 
@@ -70,6 +72,7 @@ pub(super) fn partial(keys: &[Expr], aggregates: &[Aggregate], rows: &Rows) -> R
             Aggregate::Max(argument) => {
                 groups.extreme(&evaluate(argument, rows)?, Ordering::Greater)?
             }
+            Aggregate::Fold(call, argument) => groups.fold(call, &evaluate(argument, rows)?)?,
         });
     }
     batch(columns, groups.count)
@@ -84,6 +87,7 @@ pub(super) fn merge(output: &Output, partials: &RecordBatch) -> Result<RecordBat
             Aggregate::CountRows | Aggregate::Count(_) | Aggregate::Sum(_) => groups.sum(values)?,
             Aggregate::Min(_) => groups.extreme(values, Ordering::Less)?,
             Aggregate::Max(_) => groups.extreme(values, Ordering::Greater)?,
+            Aggregate::Fold(call, _) => groups.fold(call, values)?,
         });
     }
     batch(columns, groups.count)
@@ -167,6 +171,21 @@ impl Groups {
                 .collect::<PrimitiveArray<T>>()
                 .with_data_type(values.data_type().clone()),
         ))
+    }
+
+    fn fold(&self, call: &Call, values: &ArrayRef) -> Result<ArrayRef> {
+        let values = convert(values, &call.returns.data_type())?;
+        let mut members = vec![Vec::new(); self.count];
+        for (&group, row) in self.of_row.iter().zip(0_u32..) {
+            members[group as usize].extend(values.is_valid(row as usize).then_some(row));
+        }
+        let lists = ListArray::try_new(
+            Field::new_list_field(values.data_type().clone(), true).into(),
+            OffsetBuffer::from_lengths(members.iter().map(Vec::len)),
+            take(&values, &UInt32Array::from(members.concat()), None)?,
+            Some(members.iter().map(|rows| !rows.is_empty()).collect()),
+        )?;
+        call.evaluate(&[Arc::new(lists)], self.count)
     }
 
     fn extreme(&self, values: &ArrayRef, better: Ordering) -> Result<ArrayRef> {

@@ -57,6 +57,7 @@ pub(super) fn bind(output: &mut Output, scope: Scope) -> Result<()> {
         match aggregate {
             Aggregate::CountRows => {}
             Aggregate::Sum(argument) => drop(group::sum_type(&scope.bind(argument)?)?),
+            Aggregate::Fold(call, argument) => scope.bind_argument(argument, &call.returns)?,
             Aggregate::Count(argument) | Aggregate::Min(argument) | Aggregate::Max(argument) => {
                 drop(scope.bind(argument)?)
             }

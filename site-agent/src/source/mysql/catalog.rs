@@ -26,6 +26,12 @@ const COLUMNS: &str = "SELECT table_name, column_name, data_type, column_type, i
 const INDEXES: &str = "SELECT table_name, index_name, non_unique, index_type, column_name FROM information_schema.statistics \
     WHERE table_schema = DATABASE() ORDER BY index_name <> 'PRIMARY', index_name, seq_in_index";
 
+/// The comment of every view is `VIEW`.
+const COMMENTS: &str = "SELECT '', table_name, '', table_comment FROM information_schema.tables \
+    WHERE table_schema = DATABASE() AND table_comment <> '' AND table_type <> 'VIEW' \
+    UNION ALL SELECT '', table_name, column_name, column_comment FROM information_schema.columns \
+    WHERE table_schema = DATABASE() AND column_comment <> ''";
+
 const MARIADB_SRIDS: &str = "SELECT g_table_name, g_geometry_column, nullif(srid, 0), 0 FROM information_schema.geometry_columns \
     WHERE g_table_schema = DATABASE()";
 
@@ -49,6 +55,7 @@ pub(super) fn relations(connection: &mut dyn Connection) -> Result<Relations> {
     })?);
     let mut relations = Relations {
         default_schema: Some(database),
+        comments: connection.texts(COMMENTS)?,
         ..Relations::default()
     };
     for [name, kind] in tables {

@@ -104,6 +104,11 @@ pub(super) fn relations(connection: &mut dyn Connection) -> Result<Relations> {
             )),
         }
     }
+    relations.comments = connection.texts(format!(
+        "SELECT nspname, relname, attname, description FROM pg_description \
+           JOIN pg_class c ON c.oid = objoid AND classoid = 'pg_class'::regclass JOIN pg_namespace n ON n.oid = relnamespace \
+           LEFT JOIN pg_attribute ON attrelid = c.oid AND attnum = objsubid WHERE {SERVED}"
+    ))?;
     relations.default_schema = Some(server.default_schema).filter(|schema| !schema.is_empty());
     Ok(relations)
 }
@@ -256,7 +261,8 @@ impl Server {
         let named = base_type
             .trim_start_matches(&format!("{type_schema}."))
             .parse::<Declared>()
-            .ok();
+            .ok()
+            .filter(|_| Declared::alias(base_type).is_none());
         let labels = serde_json::from_str::<Vec<String>>(labels).ok();
         let sql_type = match labels {
             Some(labels) => Some(Type::Enum(labels.into()).into()),

@@ -42,6 +42,18 @@ pub(super) fn relations(connection: &mut dyn Connection, only: Option<&str>) -> 
     };
 
     let mut relations = Relations::default();
+    for (registry, column) in [
+        ("gpkg_contents", "''"),
+        ("gpkg_data_columns", "column_name"),
+    ] {
+        if file.tables.contains(registry) {
+            // A file whose registry has no descriptions is still read.
+            let comments = connection.texts(format!(
+                "SELECT '', table_name, {column}, description FROM {registry}"
+            ));
+            relations.comments.extend(comments.unwrap_or_default());
+        }
+    }
     for [name, kind, without_rowid] in listed
         .into_iter()
         .filter(|[name, ..]| only.is_none_or(|only| only == name))

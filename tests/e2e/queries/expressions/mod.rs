@@ -34,9 +34,13 @@ fn failure(status: tonic::Status) -> Outcome {
     let is_not_understood = ["syntax error", "there is no", "not unique"]
         .iter()
         .any(|words| status.message().contains(words));
+    // PostGIS compares bytes with text, by reading both as shapes.
+    let is_accident = ["operator", "bytea", "text"]
+        .iter()
+        .all(|word| status.message().contains(word));
     match status.code() {
         Code::Unimplemented | Code::ResourceExhausted | Code::InvalidArgument
-            if !is_not_understood =>
+            if !is_not_understood || is_accident =>
         {
             Outcome::Declined(status.message().into())
         }

@@ -1,10 +1,9 @@
-//! The tables that describe the federation itself.
+//! The tables that describe the federation to a client of gRPC or Flight SQL, where each site is a
+//! catalog with its own schemas.
 
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Int32Array, RecordBatch, StringArray};
-use datafusion::datasource::{MemTable, provider_as_source};
-use datafusion::logical_expr::TableSource;
 use futures::future::try_join_all;
 use geofed_shared::Result;
 use geofed_shared::geometry::Space;
@@ -12,10 +11,9 @@ use geofed_shared::protocol::{Column, Table};
 use itertools::Itertools;
 
 use super::tables::Lookup;
-use geofed_logical::error::recover;
 
 #[derive(Clone, Copy)]
-pub(super) enum SystemTable {
+pub(super) enum Listing {
     Schemata,
     Tables,
     Columns,
@@ -32,39 +30,40 @@ struct Listed<'a> {
 
 type Columns = Vec<(&'static str, ArrayRef)>;
 
-impl SystemTable {
-    pub(super) fn named(name: &str) -> Option<Self> {
+impl Listing {
+    /// A PostgreSQL client has PostgreSQL's own tables under most of these names.
+    pub(super) fn named(name: &str, is_postgres: bool) -> Option<Self> {
         Some(match name {
+            "geofed_relations" => Self::Relations,
+            _ if is_postgres => return None,
             "information_schema.schemata" => Self::Schemata,
             "information_schema.tables" => Self::Tables,
             "information_schema.columns" => Self::Columns,
             "geometry_columns" | "public.geometry_columns" => Self::ShapeColumns(Space::Plane),
             "geography_columns" | "public.geography_columns" => Self::ShapeColumns(Space::Sphere),
-            "geofed_relations" => Self::Relations,
             _ => return None,
         })
     }
 
-    pub(super) async fn read(self, lookup: &Lookup<'_>) -> Result<Arc<dyn TableSource>> {
+    pub(super) async fn read(self, lookup: &Lookup<'_>) -> Result<RecordBatch> {
         let sites = match self {
-            Self::Relations => &[],
-            _ => lookup.catalog.sites(),
+            Self::Relations => Vec::new(),
+            _ => lookup.sites(),
         };
-        let descriptions =
-            try_join_all(sites.iter().map(|site| lookup.describe(site.name()))).await?;
+        let descriptions = try_join_all(sites.iter().map(|site| lookup.describe(site))).await?;
         let tables = sites
             .iter()
             .zip(&descriptions)
             .flat_map(|(site, description)| {
                 let default = description.default_schema.as_deref().unwrap_or("public");
                 description.tables.iter().map(move |table| Listed {
-                    site: site.name().as_str(),
+                    site: site.as_str(),
                     schema: table.name.schema.as_deref().unwrap_or(default),
                     table,
                 })
             });
         let tables = tables.collect_vec();
-        let batch = RecordBatch::try_from_iter(match self {
+        Ok(RecordBatch::try_from_iter(match self {
             Self::Schemata => schemata(&tables),
             Self::Tables => {
                 let mut columns = place(tables.iter(), TABLE_PLACE);
@@ -89,11 +88,7 @@ impl SystemTable {
                     ("definition", text(relations.iter().map(|r| &r.definition))),
                 ]
             }
-        })?;
-        let table = MemTable::try_new(batch.schema(), vec![vec![batch]]);
-        Ok(provider_as_source(Arc::new(
-            table.map_err(|e| recover(&e))?,
-        )))
+        })?)
     }
 }
 
