@@ -10,6 +10,7 @@ import kernel
 import load
 import optimizer
 import peers
+import postgres_port
 import quadtree
 import streaming
 import techniques
@@ -18,6 +19,7 @@ from layers import SITES
 # Each module has a docstring, `add_options(parser)`, and `run(args)`, which returns an exit code.
 SUITES = {
     "peers": peers,
+    "postgres": postgres_port,
     "techniques": techniques,
     "optimizer": optimizer,
     "kernel": kernel,
