@@ -10,6 +10,8 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 
+import pyarrow as pa
+
 import cluster
 from bench import BINARIES, Bench
 from engines import geofed
@@ -116,7 +118,7 @@ def measure(source: str, extra: str, queries: dict[str, list[str]]) -> Iterator[
                 began = time.perf_counter()
                 answer = query(sql)
                 seconds.append(time.perf_counter() - began)
-                answers.append(sorted(map(str, answer if isinstance(answer, list) else answer.to_pylist())))
+                answers.append(sorted(map(str, answer.to_pylist() if isinstance(answer, pa.Table) else answer)))
             yield statistics.median(seconds) * 1000, answers
 
 
