@@ -3,8 +3,11 @@
 mod cli;
 mod demo;
 
+use geofed_shared::memory::Tracking;
+use mimalloc::MiMalloc;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Tracking<MiMalloc> = Tracking(MiMalloc);
 
 fn main() -> std::process::ExitCode {
     geofed_shared::serving::allocator::keep_while_busy();

@@ -147,7 +147,11 @@ impl From<Error> for Status {
 
 impl From<Status> for Error {
     fn from(status: Status) -> Self {
-        Self::new(ErrorKind::from_code(status.code()), status.message())
+        let message = match status.message() {
+            "" => status.code().description(),
+            message => message,
+        };
+        Self::new(ErrorKind::from_code(status.code()), message)
     }
 }
 

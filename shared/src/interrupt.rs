@@ -3,6 +3,9 @@
 //! Work runs within an [`Interrupt`], and each loop that its input can make long calls [`checkpoint`].
 //! Once the interrupt is raised, the next checkpoint unwinds the stack. That spares the kernel's
 //! searches a result that says only "stop". The unwinding is no panic, and prints nothing.
+//!
+//! An interrupt also carries its query's threads, its place among the running queries, and the count
+//! of its memory. A checkpoint stops a query that holds too much.
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -11,7 +14,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures::FutureExt;
 use rayon::prelude::*;
+use tokio::sync::oneshot;
 
+use crate::memory::MemoryTracker;
+use crate::serving::Permit;
+use crate::threads::Threads;
 use crate::{Error, ErrorKind, Result};
 
 tokio::task_local! {
@@ -19,29 +26,68 @@ tokio::task_local! {
 }
 
 #[derive(Clone, Default)]
-pub struct Interrupt(Arc<AtomicBool>);
+pub struct Interrupt {
+    is_raised: Arc<AtomicBool>,
+    query: Arc<Resources>,
+}
+
+/// What a query holds until the last of its work has stopped.
+#[derive(Default)]
+struct Resources {
+    threads: Threads,
+    memory: Option<Arc<MemoryTracker>>,
+    _permit: Option<Permit>,
+}
 
 /// What a checkpoint unwinds with.
-struct Interrupted;
+struct Interrupted(Error);
 
 impl Interrupt {
+    pub fn holding(permit: Option<Permit>, memory: Arc<MemoryTracker>) -> Self {
+        Self {
+            is_raised: Arc::default(),
+            query: Arc::new(Resources {
+                threads: Threads::default(),
+                memory: Some(memory),
+                _permit: permit,
+            }),
+        }
+    }
+
     /// That of the running work. Work that is handed to another thread must be run within it there, since
     /// that thread may be waiting in the middle of another query's work.
     pub fn current() -> Self {
         CURRENT.try_with(Self::clone).unwrap_or_default()
     }
 
-    pub fn raise(&self) {
-        self.0.store(true, Ordering::Relaxed);
+    /// The allocator calls this, so it must not allocate.
+    pub(crate) fn current_tracker() -> Option<Arc<MemoryTracker>> {
+        CURRENT.try_with(|own| own.query.memory.clone()).ok()?
+    }
+
+    #[inline]
+    fn check(&self) -> Result<()> {
+        match &self.query.memory {
+            _ if self.is_raised() => {
+                Err(Error::new(ErrorKind::Cancelled, "the query was cancelled"))
+            }
+            Some(memory) => memory.check(),
+            None => Ok(()),
+        }
     }
 
     pub fn is_raised(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+        self.is_raised.load(Ordering::Relaxed)
     }
 
     /// It raises the interrupt when it is dropped.
     pub fn guard(&self) -> Guard {
-        Guard(self.clone())
+        Guard(Arc::clone(&self.is_raised))
+    }
+
+    /// Has the parallel iterators of `work` use the query's threads.
+    pub fn on_own_threads<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        self.query.threads.install(work)
     }
 
     /// Runs a part of the work on this thread.
@@ -71,19 +117,40 @@ impl Interrupt {
     }
 }
 
-pub struct Guard(Interrupt);
+pub struct Guard(Arc<AtomicBool>);
 
 impl Drop for Guard {
     fn drop(&mut self) {
-        self.0.raise();
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Starts `work` at once, on the current query's threads. It is interrupted if nobody awaits it any more.
+pub fn spawn<T, F>(work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
+where
+    T: Send + 'static,
+    F: FnOnce() -> Result<T> + Send + 'static,
+{
+    let (query, (sender, receiver)) = (Interrupt::current().query, oneshot::channel());
+    let interrupt = Interrupt {
+        is_raised: Arc::default(),
+        query: Arc::clone(&query),
+    };
+    let guard = interrupt.guard();
+    query
+        .threads
+        .spawn(move || drop(sender.send(interrupt.run(work))));
+    async move {
+        let _interrupts_when_dropped = guard;
+        receiver.await.map_err(Error::internal)?
     }
 }
 
 /// It takes about as long as a few additions.
 #[inline]
 pub fn checkpoint() {
-    if CURRENT.try_with(Interrupt::is_raised).unwrap_or(false) {
-        resume_unwind(Box::new(Interrupted));
+    if let Ok(Err(cause)) = CURRENT.try_with(Interrupt::check) {
+        resume_unwind(Box::new(Interrupted(cause)));
     }
 }
 
@@ -107,19 +174,16 @@ pub fn in_parallel<T: Send>(
     if count <= length {
         return piece(0);
     }
-    let pieces: Vec<Vec<T>> = (0..count)
-        .into_par_iter()
-        .step_by(length)
-        .map(piece)
-        .collect::<Result<_>>()?;
+    let starts = (0..count).into_par_iter().step_by(length);
+    let pieces: Result<Vec<Vec<T>>> = interrupt.on_own_threads(|| starts.map(piece).collect());
     let mut all = Vec::with_capacity(count);
-    pieces.into_iter().for_each(|piece| all.extend(piece));
+    pieces?.into_iter().for_each(|piece| all.extend(piece));
     Ok(all)
 }
 
 fn failure(cause: &(dyn Any + Send)) -> Error {
-    if cause.is::<Interrupted>() {
-        return Error::new(ErrorKind::Cancelled, "the query was cancelled");
+    if let Some(Interrupted(cause)) = cause.downcast_ref() {
+        return cause.clone();
     }
     let message = cause
         .downcast_ref::<String>()
@@ -133,7 +197,11 @@ fn failure(cause: &(dyn Any + Send)) -> Error {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Barrier;
+    use std::time::Duration;
+
     use super::*;
+    use crate::serving::{Admission, Gate};
 
     #[test]
     fn work_stops_at_the_checkpoint_after_its_interrupt() {
@@ -150,6 +218,33 @@ mod tests {
             (ErrorKind::Cancelled, 3)
         );
         checkpoint();
+    }
+
+    #[tokio::test]
+    async fn a_query_keeps_its_place_until_its_work_stops_and_starves_no_other() {
+        let gate = Gate::new(Admission {
+            methods: &[],
+            concurrent: 1,
+            per_user: 1,
+            queued: 1,
+            queue_timeout: Duration::from_secs(120),
+        });
+        let memory = MemoryTracker::of_server(bytesize::ByteSize::gib(1));
+        let heavy = Interrupt::holding(Some(gate.admit(None, None).await.unwrap()), memory);
+        let threads = rayon::current_num_threads();
+        let [started, released] = [(); 2].map(|()| Arc::new(Barrier::new(threads + 1)));
+        let block = |_| {
+            let (started, released) = (Arc::clone(&started), Arc::clone(&released));
+            spawn(move || Ok((started.wait(), released.wait())))
+        };
+        let blocked: Vec<_> = heavy.within(|| (0..threads).map(block).collect());
+        started.wait();
+        drop((heavy, blocked));
+
+        assert_eq!(spawn(|| Ok(7)).await, Ok(7));
+        assert!(gate.admit(None, None).now_or_never().is_none());
+        released.wait();
+        assert!(gate.admit(None, None).await.is_ok());
     }
 
     #[test]

@@ -7,11 +7,13 @@ pub mod function;
 pub mod geometry;
 pub mod interrupt;
 pub mod join;
+pub mod memory;
 mod operation;
 pub mod protocol;
 pub mod relation;
 pub mod serving;
 mod sql_state;
+mod threads;
 pub mod types;
 
 pub use error::{Error, ErrorKind, Result};

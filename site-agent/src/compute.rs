@@ -2,24 +2,8 @@
 
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
-use geofed_shared::interrupt::Interrupt;
-use geofed_shared::{Error, Result};
-use tokio::sync::oneshot;
-
-/// Starts at once. The work is interrupted if nobody awaits it any more.
-pub(crate) fn spawn<T, F>(work: F) -> impl Future<Output = Result<T>> + Send + use<T, F>
-where
-    T: Send + 'static,
-    F: FnOnce() -> Result<T> + Send + 'static,
-{
-    let (interrupt, (sender, receiver)) = (Interrupt::default(), oneshot::channel());
-    let guard = interrupt.guard();
-    rayon::spawn_fifo(move || drop(sender.send(interrupt.run(work))));
-    async move {
-        let _interrupts_when_dropped = guard;
-        receiver.await.map_err(Error::internal)?
-    }
-}
+use geofed_shared::Result;
+pub(crate) use geofed_shared::interrupt::spawn;
 
 /// How many items a stage works on at once: one for each core, and one to have ready.
 pub(crate) fn width() -> usize {

@@ -25,6 +25,7 @@ mod statistics;
 use std::sync::Arc;
 
 use geofed_shared::Result;
+use geofed_shared::memory::MemoryTracker;
 use geofed_shared::protocol::v1::site_service_server::{SERVICE_NAME, SiteServiceServer};
 use geofed_shared::protocol::{FILE_DESCRIPTOR_SET, MAX_MESSAGE_BYTES};
 use geofed_shared::serving::{Admission, Gate, Reloading, Services};
@@ -52,6 +53,7 @@ struct Site {
     occupancy: Occupancy,
     limits: Limits,
     memory: Arc<Budget>,
+    tracker: Arc<MemoryTracker>,
 }
 
 impl Agent {
@@ -83,6 +85,7 @@ impl Agent {
             occupancy: Occupancy::default(),
             limits: config.limits,
             memory,
+            tracker: MemoryTracker::of_server(config.limits.memory),
         })))
     }
 
@@ -109,12 +112,13 @@ impl Agent {
             ),
             names: &[SERVICE_NAME],
             descriptors: FILE_DESCRIPTOR_SET,
-            gate: Gate::new(Admission {
+            gate: Some(Gate::new(Admission {
                 methods: &["/geofed.v1.SiteService/Session"],
                 concurrent: concurrent_queries,
+                per_user: concurrent_queries,
                 queued: queued_queries,
                 queue_timeout,
-            }),
+            })),
         }
     }
 }

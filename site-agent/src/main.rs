@@ -5,11 +5,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use geofed_agent::{Agent, Config, IndexCommand};
+use geofed_shared::memory::Tracking;
 use geofed_shared::serving::{self, Server, allocator, logs, printable, without_passwords};
 use geofed_shared::{Error, ErrorKind, Result};
+use mimalloc::MiMalloc;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Tracking<MiMalloc> = Tracking(MiMalloc);
 
 const DEFAULT_PORT: u16 = 7471;
 

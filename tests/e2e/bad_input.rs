@@ -5,7 +5,7 @@ use tonic::Code::{
     Unavailable, Unimplemented,
 };
 
-use crate::processes::{Client, Process, run};
+use crate::processes::{Client, Process, binary, run};
 use crate::region::{REGION, SERVED};
 use crate::servers::{Postgres, READER_PASSWORD, free_port};
 
@@ -154,6 +154,10 @@ async fn sql_past_a_limit_is_refused_and_the_server_lives() {
         // A long chain of operators nests deeply too, though it has no brackets.
         (format!("SELECT 1{}", " + 1".repeat(100_000)), "sql_depth"),
         (format!("SELECT {}", "a meet (".repeat(100_000)), "sql_depth"),
+        (format!("SELECT NULL::int{}", "[]".repeat(1000)), "sql_depth"),
+        (format!("SELECT true{}", " AND true".repeat(100_000)), "sql_depth"),
+        ("SELECT arrow_cast(1, repeat('List(', 100000))".into(), "brackets"),
+        (format!("SELECT {}id > 1{} FROM council.schools", "(".repeat(40), ") BETWEEN (id > 2) AND (id > 3)".repeat(40)), "repeats"),
         ("WITH a AS (SELECT 1) SELECT 1 FROM a, a b, a c".into(), "tables"),
         (format!("{}SELECT 1", "CREATE RELATION r AS meet;".repeat(30_000)), "relations"),
         ("SELECT array_agg(n) FROM generate_series(1, 2000000) AS s(n)".into(), "memory"),
@@ -166,6 +170,42 @@ async fn sql_past_a_limit_is_refused_and_the_server_lives() {
             .value("SELECT count(*) FROM council.schools")
             .await,
         "24"
+    );
+}
+
+#[tokio::test]
+async fn each_server_says_when_it_is_taken_for_the_other() {
+    refused(
+        &SERVED.agents[0].url,
+        "SELECT 1",
+        Unimplemented,
+        &["connects to a coordinator"],
+    )
+    .await;
+    let server = Process::coordinator(&[("other", &SERVED.coordinator.url)], "", &[]);
+    refused(
+        &server.url,
+        "TABLE other.t",
+        Unimplemented,
+        &["site other", "names an agent"],
+    )
+    .await;
+}
+
+#[test]
+fn a_folder_that_takes_no_spill_is_named() {
+    let config = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&config, "version = 1\nlimits.query_memory = '24 MiB'").unwrap();
+    let sorted = "SELECT n FROM generate_series(1, 3000000) s(n) ORDER BY -n";
+    let finished = std::process::Command::new(binary("geofed"))
+        .args(["query", sorted, "--config"])
+        .arg(config.path())
+        .env("TMPDIR", config.path())
+        .output();
+    let message = String::from_utf8(finished.unwrap().stderr).unwrap();
+    assert!(
+        message.contains(&format!("temporary folder {}", config.path().display())),
+        "{message}"
     );
 }
 

@@ -9,6 +9,7 @@ mod demo;
 mod faults;
 mod flight;
 mod functions;
+mod operating;
 mod postgres_port;
 mod processes;
 mod queries;

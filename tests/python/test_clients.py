@@ -1,11 +1,14 @@
 """The examples of docs/clients.md, and the ADBC driver."""
 
 import re
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 
 import adbc_driver_flightsql.dbapi as flight_sql
 import geopandas
+import psycopg
 import pyarrow as pa
 import pytest
 import shapely
@@ -105,3 +108,22 @@ def test_a_token_serves_as_a_password_or_a_bearer_token(region, tmp_path):
         for options in [{}, {"username": "ann", "password": token[::-1]}]:
             with pytest.raises(flight_sql.Error, match="token"):
                 count(options)
+
+
+def test_a_new_column_does_not_fail_the_next_query(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "site.sqlite", isolation_level=None)) as site:
+        site.executescript("CREATE TABLE t (id INTEGER PRIMARY KEY); INSERT INTO t VALUES (1)")
+        flags = [f"--site=s={tmp_path / 'site.sqlite'}", "--listen=127.0.0.1:0", "--postgres-listen=127.0.0.1:0"]
+        with (
+            serving("geofed", "serve", *flags, until="postgres") as (_, urls),
+            flight_sql.connect(urls["listening"].replace("http", "grpc"), autocommit=True) as adbc,
+            psycopg.connect(urls["postgres"], dbname="geofed", autocommit=True) as postgres,
+        ):
+            row = (1,)
+            for number, client in enumerate([adbc, adbc, postgres, postgres]):
+                site.execute(f"ALTER TABLE t ADD COLUMN c{number} INTEGER DEFAULT {number}")
+                row += (number,)
+                # With a parameter, psycopg has the statement described before it runs.
+                with client.cursor() as cursor:
+                    cursor.execute(f"SELECT * FROM s.t WHERE id = {'$1' if client is adbc else '%s'}", (1,))
+                    assert cursor.fetchall() == [row]

@@ -69,3 +69,8 @@ def test_ctrl_c_leaves_the_shell_running(terminal):
     shell.expect_exact("Ctrl-C cancels")
     converse(shell, "\x03", "cancelled")
     converse(shell, "SELECT 6 * 7;\r", "42")
+
+
+def test_csv_gives_a_terminal_nothing_to_obey(terminal):
+    query = terminal("query", "--format=csv", "SELECT chr(27) || ']0;title' AS text")
+    query.expect_exact(r"\u{1b}]0;title")

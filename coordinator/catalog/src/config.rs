@@ -11,7 +11,7 @@ use serde::Deserialize;
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
 /// Not `Debug`, since a URL can hold a password.
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct SiteConfig {
     url: Option<String>,

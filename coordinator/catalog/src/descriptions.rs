@@ -25,6 +25,7 @@ pub(crate) struct DescriptionCache {
     pub(crate) site: Arc<Site>,
     /// Its last check failed.
     pub(crate) is_down: AtomicBool,
+    pub(crate) is_watched: AtomicBool,
     entries: Mutex<HashMap<Option<String>, Entry>>,
 }
 
@@ -39,6 +40,7 @@ impl DescriptionCache {
         Self {
             site,
             is_down: AtomicBool::default(),
+            is_watched: AtomicBool::default(),
             entries: Mutex::default(),
         }
     }

@@ -40,41 +40,51 @@ const SURVEY: Duration = Duration::from_secs(1);
 /// How long the system catalog waits for a site that it has not yet heard from.
 const GLANCE: Duration = Duration::from_secs(3);
 
+#[derive(Default)]
 pub struct Catalog {
+    configs: BTreeMap<SiteName, SiteConfig>,
     sites: Vec<Arc<Site>>,
     caches: Vec<Arc<DescriptionCache>>,
 }
 
 impl Catalog {
-    /// Contacts no site: each is reached when a query first names it, or by [`Catalog::watch`].
-    pub fn new(sites: &BTreeMap<SiteName, SiteConfig>) -> Result<Arc<Self>> {
-        let sites = sites
-            .iter()
-            .map(|(name, site)| Site::new(name.clone(), site).map(Arc::new));
-        let sites: Vec<_> = sites.collect::<Result<_>>()?;
-        let caches = sites
-            .iter()
-            .cloned()
-            .map(DescriptionCache::new)
-            .map(Arc::new)
-            .collect();
-        Ok(Arc::new(Self { sites, caches }))
+    /// A catalog of these sites. One whose config is the same here keeps its connections and descriptions.
+    /// It contacts no site: each is reached when a query first names it, or by [`Catalog::watch`].
+    pub fn with(&self, sites: &BTreeMap<SiteName, SiteConfig>) -> Result<Arc<Self>> {
+        let cache = |(name, config): (&SiteName, &SiteConfig)| {
+            if self.configs.get(name) == Some(config) {
+                return self.cache(name).cloned();
+            }
+            let site = Site::new(name.clone(), config)?;
+            Ok(Arc::new(DescriptionCache::new(site.into())))
+        };
+        let caches: Vec<_> = sites.iter().map(cache).collect::<Result<_>>()?;
+        Ok(Arc::new(Self {
+            configs: sites.clone(),
+            sites: caches.iter().map(|cache| cache.site.clone()).collect(),
+            caches,
+        }))
     }
 
-    /// Connects to all sites, measures their links and describes them, so that the first query
-    /// finds that done. From then on it keeps them so, for as long as the catalog lives.
+    /// Connects to the sites that are not yet watched, measures their links and describes them, so
+    /// that the first query finds that done. From then on it keeps them so, while a catalog has them.
     pub async fn watch(&self) {
+        let is_new =
+            |cache: &&Arc<DescriptionCache>| !cache.is_watched.swap(true, Ordering::Relaxed);
+        let new: Vec<_> = self.caches.iter().filter(is_new).collect();
         // A failure here comes again in the site's first round, which reports it.
-        let measurements =
-            self.sites.iter().cloned().map(|site| {
-                tokio::spawn(async move { site.measure_link(&Caller::anonymous()).await })
-            });
+        let measurements = new.iter().map(|cache| {
+            let site = cache.site.clone();
+            tokio::spawn(async move { site.measure_link(&Caller::anonymous()).await })
+        });
+        let measurements: Vec<_> = measurements.collect();
         let _ = tokio::time::timeout(MEASURING, join_all(measurements)).await;
-        let first_rounds = self.caches.iter().map(|cache| {
+        let mut first_rounds = Vec::new();
+        for cache in new {
             let (done, first_round) = oneshot::channel();
             tokio::spawn(watch::watch(Arc::downgrade(cache), done));
-            first_round
-        });
+            first_rounds.push(first_round);
+        }
         let _ = tokio::time::timeout(WARM_UP, join_all(first_rounds)).await;
     }
 
@@ -128,9 +138,9 @@ impl Catalog {
         Ok(summarised.ok().and_then(Result::ok).unwrap_or(description))
     }
 
-    fn cache(&self, name: &SiteName) -> Result<&DescriptionCache> {
+    fn cache(&self, name: &SiteName) -> Result<&Arc<DescriptionCache>> {
         let cache = self.caches.iter().find(|cache| cache.site.name() == name);
-        cache.map(Arc::as_ref).ok_or_else(|| {
+        cache.ok_or_else(|| {
             let known = self.sites.iter().map(|site| site.name().as_str());
             Error::not_found(format_args!(
                 "no site is named {name}{}",

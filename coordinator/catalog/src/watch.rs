@@ -62,6 +62,7 @@ pub(crate) async fn watch(cache: Weak<DescriptionCache>, first_round: oneshot::S
         drop((cache, first_round.take()));
         tokio::time::sleep(pause).await;
     }
+    DOWN.dec_by(failing.into());
 }
 
 async fn round(cache: &DescriptionCache, from_scratch: bool) -> Result<()> {

@@ -1,7 +1,7 @@
 //! One try at a query, with its own streams to the sites and its own memory.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use chrono::{DateTime, Utc};
@@ -22,7 +22,7 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
-use geofed_executor::{MemoryBudget, QueryContext, RegionPlanner, Sites};
+use geofed_executor::{MemoryBudget, QueryContext, RegionPlanner, Sites, size_batches};
 use geofed_logical::error::{external, recover};
 use geofed_logical::floats::order_floats;
 use geofed_logical::lazy::guard_plan;
@@ -32,11 +32,12 @@ use geofed_planner::settings::Settings;
 use geofed_shared::serving::count;
 use geofed_sql::{Mode, Parameters};
 
-use super::{Engine, Header, Layers, Progress, Query, Request, output, subqueries};
+use crate::layers::{Layers, Request};
+use crate::{Header, Progress, Query, output, subqueries};
 
 /// Dropping it ends the streams to the sites.
 struct Attempt {
-    engine: Engine,
+    layers: Arc<Layers>,
     query: Arc<QueryContext>,
     task: Arc<TaskContext>,
     /// One for all its plans, so that they agree on `now()`.
@@ -61,18 +62,18 @@ impl OptimizerConfig for Attempt {
     }
 
     fn options(&self) -> Arc<ConfigOptions> {
-        Arc::clone(self.engine.0.frontend.state().config_options())
+        Arc::clone(self.layers.frontend.state().config_options())
     }
 
     fn function_registry(&self) -> Option<&dyn FunctionRegistry> {
-        Some(self.engine.0.frontend.state())
+        Some(self.layers.frontend.state())
     }
 }
 
-impl Engine {
+impl Layers {
     pub(super) async fn attempt(
-        &self,
-        query: &Query,
+        self: &Arc<Self>,
+        query: &Arc<Query>,
         progress: &Progress,
         refresh: bool,
     ) -> Result<(Arc<Header>, BoxStream<'static, Result<RecordBatch>>)> {
@@ -87,37 +88,56 @@ impl Engine {
                 refresh,
             )
             .await?;
-        let (mode, header) = (request.mode, Arc::clone(&request.header));
-        let Layers {
-            catalog,
-            frontend,
-            limits,
-            memory,
-            ..
-        } = &*self.0;
+        let header = Arc::clone(&request.header);
+        let mut attempt = self.begin(query, &request, progress, began)?;
+        let (layers, query, progress) = (Arc::clone(self), Arc::clone(query), progress.clone());
+        let batches = async move {
+            loop {
+                let sites = Arc::clone(&attempt.query.sites);
+                let first_rows = attempt.first_rows(request.clone(), query.session.is_postgres);
+                let wanted = tokio::select! {
+                    biased;
+                    batches = first_rows => return batches,
+                    wanted = sites.stalled() => wanted,
+                };
+                tracing::info!("waits for its sites in turn, since one of them is busy");
+                attempt = layers.begin(&query, &request, &progress, began)?;
+                attempt.query.sites.open_in_order(&wanted).await?;
+            }
+        };
+        Ok((header, stream::once(batches).try_flatten().boxed()))
+    }
+
+    fn begin(
+        self: &Arc<Self>,
+        query: &Query,
+        Request { mode, header, .. }: &Request,
+        progress: &Progress,
+        began: Instant,
+    ) -> Result<Attempt> {
         let pool = MemoryBudget::new(
             "limits.query_memory",
-            limits.query_memory,
-            Some(Arc::clone(memory)),
+            self.limits.query_memory,
+            Some(Arc::clone(&self.memory)),
         );
         let settings = Settings::new(
             &header.database.settings.of_optimizer(),
             rayon::current_num_threads().min(pool.most_slices()),
         )?;
         let sites = Sites::new(
-            Arc::clone(catalog),
+            Arc::clone(&self.catalog),
             query.caller.clone(),
-            mode == Mode::Analyze,
+            *mode == Mode::Analyze,
             &pool,
         );
         *progress.0.lock() = Some(Arc::clone(&sites));
-        let state = frontend.state();
+        let state = self.frontend.state();
         let runtime = RuntimeEnvBuilder::from_runtime_env(state.runtime_env())
             .with_memory_pool(pool.clone())
             .build_arc()
             .map_err(|error| recover(&error))?;
-        let attempt = Attempt {
-            engine: self.clone(),
+        Ok(Attempt {
+            layers: Arc::clone(self),
             query: Arc::new(QueryContext::new(settings, sites, pool)),
             task: Arc::new(TaskContext::new(
                 None,
@@ -132,17 +152,32 @@ impl Engine {
             now: Utc::now(),
             aliases: Arc::default(),
             began,
-        };
-        let batches = stream::once(attempt.answer(request, query.session.is_postgres))
-            .map_err(|error| recover(&error));
-        Ok((header, batches.try_flatten().boxed()))
+        })
     }
 }
 
 impl Attempt {
+    /// Gives all the rows, once the first are there and no wait for a site could call for a new start.
+    async fn first_rows(
+        self,
+        request: Request,
+        is_postgres: bool,
+    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+        let sites = Arc::clone(&self.query.sites);
+        let batches = self.answer(request, is_postgres).await;
+        let mut batches = batches.map_err(|error| recover(&error))?.fuse();
+        let first = batches.try_next().await?;
+        while sites.awaited_out_of_order().is_some() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        Ok(stream::iter(first.map(Ok)).chain(batches).boxed())
+    }
+
     async fn answer(
         self,
-        Request { mode, plan, header }: Request,
+        Request {
+            mode, plan, header, ..
+        }: Request,
         is_postgres: bool,
     ) -> DataFusionResult<BoxStream<'static, Result<RecordBatch>>> {
         let (plan, earlier) = self.bind_subqueries(plan).await?;
@@ -187,7 +222,7 @@ impl Attempt {
     }
 
     fn plan(&self, plan: LogicalPlan) -> DataFusionResult<LogicalPlan> {
-        self.engine.0.planner.plan(plan, self, &self.query.settings)
+        self.layers.planner.plan(plan, self, &self.query.settings)
     }
 
     /// The streams to the sites close as soon as the regions of the query's last plan have ended.
@@ -201,14 +236,14 @@ impl Attempt {
         let physical = planner
             .create_physical_plan(
                 &guard_plan(order_floats(plan.clone())?)?,
-                self.engine.0.frontend.state(),
+                self.layers.frontend.state(),
             )
             .await?;
         // A recursion runs its regions any number of times.
         if is_last && !plan.exists(|node| Ok(matches!(node, LogicalPlan::RecursiveQuery(_))))? {
             self.query.sites.close_after(regions.slices());
         }
-        execute_stream(physical, Arc::clone(&self.task))
+        execute_stream(size_batches(physical)?, Arc::clone(&self.task))
     }
 
     /// Runs the scalar subqueries that stand alone, innermost first, and puts their values in their

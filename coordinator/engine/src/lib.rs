@@ -1,55 +1,53 @@
 //! Takes a caller and the text of a request, and gives a stream of rows and what they cost. It knows
 //! no protocol.
 //!
-//! The SQL layer parses the text, and `tables` looks up what it names. Each `attempt` binds, plans and
-//! executes it. `running` holds the query to its deadline, and writes its line in the log.
+//! `running` admits the query, holds it to its deadline, and keeps its entry in the `registry`. The SQL
+//! layer parses the text, and `tables` looks up what it names. Each `attempt` binds, plans and executes it.
 
 mod attempt;
 pub mod config;
+mod layers;
 mod listings;
 mod output;
 mod pieces;
+mod registry;
 mod running;
 mod subqueries;
 mod tables;
+mod thread;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::logical_expr::LogicalPlan;
-use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use futures::stream::BoxStream;
 use geofed_catalog::{Caller, Catalog};
-use geofed_executor::{MemoryBudget, Sites};
-use geofed_planner::Planner;
+use geofed_executor::Sites;
 use geofed_planner::settings::Settings;
+use geofed_shared::memory::MemoryTracker;
 use geofed_shared::protocol::SiteName;
 use geofed_shared::protocol::client::Traffic;
 use geofed_shared::types::Type;
-use geofed_shared::{Error, ErrorKind, Result};
-use geofed_sql::{Bound, Frontend, Mode, Parameter, Parameters, Session, Typing};
+use geofed_shared::{Error, Result};
+use geofed_sql::{Parameter, Session, Typing, quoted};
 use geofed_system::Database;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
 use self::config::{Config, Limits};
+use self::layers::Layers;
 pub use self::output::client_schema;
-use self::tables::Lookup;
-
-/// How long the header of an answer waits for the first rows. A query that fails sooner can be
-/// tried again even if its columns have changed.
-const HEADER_DELAY: Duration = Duration::from_millis(200);
+use self::running::Gates;
+pub use self::running::Purpose;
 
 #[derive(Clone)]
-pub struct Engine(Arc<Layers>);
+pub struct Engine(Arc<State>);
 
-struct Layers {
-    catalog: Arc<Catalog>,
-    frontend: Frontend,
-    planner: Planner,
+struct State {
+    layers: Mutex<Arc<Layers>>,
     limits: Limits,
-    memory: Arc<MemoryBudget>,
+    gates: Gates,
+    tracker: Arc<MemoryTracker>,
 }
 
 pub struct Query {
@@ -104,34 +102,42 @@ impl Progress {
     }
 }
 
-/// A request whose query is typed and decorrelated.
-struct Request {
-    mode: Mode,
-    plan: LogicalPlan,
-    header: Arc<Header>,
-}
-
 impl Engine {
     /// Contacts no site.
     pub fn new(config: &Config) -> Result<Self> {
         // It fails only if an earlier engine has set it.
-        let _ = datafusion::common::runtime::set_join_set_tracer(&running::Inherit);
-        let limits = config.limits.clone();
-        let views = config
-            .views
-            .iter()
-            .map(|view| (view.name.clone(), view.sql.clone()));
-        Ok(Self(Arc::new(Layers {
-            catalog: Catalog::new(&config.sites)?,
-            frontend: Frontend::new(config.relations.clone(), views.collect(), limits.sql())?,
-            planner: Planner::default(),
-            memory: MemoryBudget::new("limits.memory", limits.memory, None),
-            limits,
+        let _ = datafusion::common::runtime::set_join_set_tracer(&thread::Inherit);
+        Ok(Self(Arc::new(State {
+            layers: Layers::new(config, None)?.into(),
+            limits: config.limits.clone(),
+            gates: Gates::new(&config.limits),
+            tracker: MemoryTracker::of_server(config.limits.memory),
         })))
     }
 
-    pub fn catalog(&self) -> &Catalog {
-        &self.0.catalog
+    /// Later queries get all of `config` but its limits. After an error nothing has changed.
+    pub fn reload(&self, config: &Config) -> Result<()> {
+        let former = self.layers();
+        let layers = Layers::new(config, Some(&former))?;
+        for (name, sql) in layers.frontend.views() {
+            if former.frontend.views().get(name) != Some(sql) {
+                let sql = format!("SELECT * FROM {}", quoted(name));
+                layers.frontend.parse(&sql, Session::default())?;
+            }
+        }
+        if config.limits != self.0.limits {
+            tracing::warn!("the changed limits apply after a restart");
+        }
+        *self.0.layers.lock() = layers;
+        Ok(())
+    }
+
+    fn layers(&self) -> Arc<Layers> {
+        self.0.layers.lock().clone()
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.layers().catalog.clone()
     }
 
     pub fn limits(&self) -> &Limits {
@@ -139,132 +145,12 @@ impl Engine {
     }
 
     pub fn views(&self) -> Vec<String> {
-        self.0.frontend.views().keys().cloned().collect()
+        self.layers().frontend.views().keys().cloned().collect()
     }
 
     /// Fails if a setting of the optimizer or a relation of the session is faulty.
     pub fn check(&self, session: &Session) -> Result<()> {
         Settings::new(&session.settings.of_optimizer(), 1)?;
-        self.0.frontend.vocabulary(session).map(drop)
+        self.layers().frontend.vocabulary(session).map(drop)
     }
-
-    /// `types` are those of the first parameters. The others are inferred, as are those that are `Unknown`.
-    pub async fn describe(
-        &self,
-        sql: &str,
-        types: &[Type],
-        caller: &Caller,
-        session: &Session,
-    ) -> Result<Arc<Header>> {
-        let bind = |refresh| self.bind(sql, Parameters::Types(types), caller, session, refresh);
-        match bind(false).await {
-            Err(error) if error.kind == ErrorKind::NotFound => bind(true).await,
-            bound => bound,
-        }
-        .map(|request| request.header)
-    }
-
-    /// A query that fails before its first row, in a way that may pass, is tried once more, whole.
-    async fn answer(&self, query: Query) -> Result<Answer> {
-        let (query, progress) = (Arc::new(query), Progress::default());
-        let first_try = async {
-            let (header, batches) = self.attempt(&query, &progress, false).await?;
-            let mut batches = batches.peekable();
-            match tokio::time::timeout(HEADER_DELAY, std::pin::Pin::new(&mut batches).peek()).await
-            {
-                Ok(Some(Err(error))) => Err(error.clone()),
-                _ => Ok((header, batches)),
-            }
-        };
-        let (header, mut batches) = match first_try.await {
-            Err(error) if may_pass(&error) => {
-                let (header, batches) = self.attempt(&query, &progress, true).await?;
-                return Ok(Answer {
-                    header,
-                    batches,
-                    progress,
-                });
-            }
-            begun => begun?,
-        };
-        let (engine, promised, watched) = (self.clone(), Arc::clone(&header), progress.clone());
-        let resumed = async move {
-            match batches.next().await {
-                Some(Err(error)) if may_pass(&error) => {
-                    drop(batches);
-                    let (header, batches) = engine.attempt(&query, &watched, true).await?;
-                    if header.schema == promised.schema {
-                        Ok(batches)
-                    } else {
-                        Err(error)
-                    }
-                }
-                first => Ok(stream::iter(first).chain(batches).boxed()),
-            }
-        };
-        Ok(Answer {
-            header,
-            batches: stream::once(resumed).try_flatten().boxed(),
-            progress,
-        })
-    }
-
-    /// `refresh` describes the sites again.
-    async fn bind(
-        &self,
-        sql: &str,
-        parameters: Parameters<'_>,
-        caller: &Caller,
-        session: &Session,
-        refresh: bool,
-    ) -> Result<Request> {
-        let statement = &self.0.frontend.parse(sql, session.clone())?;
-        let lookup = Lookup {
-            layers: &self.0,
-            caller,
-            statement,
-            refresh,
-            known: None,
-        };
-        let (
-            Bound {
-                plan,
-                mut columns,
-                parameters,
-            },
-            database,
-            warnings,
-        ) = lookup.bind(parameters).await?;
-        if statement.mode != Mode::Run {
-            columns = vec![(
-                if session.is_postgres {
-                    "QUERY PLAN"
-                } else {
-                    "plan"
-                }
-                .into(),
-                Type::Text.into(),
-            )];
-        }
-        let header = Header {
-            schema: output::schema_of(&columns),
-            columns,
-            parameters,
-            database,
-            warnings,
-        };
-        Ok(Request {
-            mode: statement.mode,
-            plan,
-            header: Arc::new(header),
-        })
-    }
-}
-
-/// A site may be back, or a table may have appeared or changed since it was described.
-fn may_pass(error: &Error) -> bool {
-    matches!(
-        error.kind,
-        ErrorKind::Unavailable | ErrorKind::SchemaChanged | ErrorKind::NotFound
-    )
 }

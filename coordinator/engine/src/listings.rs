@@ -1,15 +1,20 @@
 //! The tables that describe the federation to a client of gRPC or Flight SQL, where each site is a
-//! catalog with its own schemas.
+//! catalog with its own schemas. Every client has those of the relations and the queries.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int32Array, RecordBatch, StringArray};
+use arrow::array::{
+    ArrayRef, Float64Array, Int32Array, Int64Array, RecordBatch, StringArray,
+    TimestampMicrosecondArray,
+};
 use futures::future::try_join_all;
 use geofed_shared::Result;
 use geofed_shared::geometry::Space;
 use geofed_shared::protocol::{Column, Table};
+use geofed_shared::types::Type;
 use itertools::Itertools;
 
+use super::registry::Report;
 use super::tables::Lookup;
 
 #[derive(Clone, Copy)]
@@ -19,6 +24,7 @@ pub(super) enum Listing {
     Columns,
     ShapeColumns(Space),
     Relations,
+    Queries,
 }
 
 /// A table with the catalog and schema that SQL's standard views show: its site, and its schema there.
@@ -35,6 +41,7 @@ impl Listing {
     pub(super) fn named(name: &str, is_postgres: bool) -> Option<Self> {
         Some(match name {
             "geofed_relations" => Self::Relations,
+            "geofed_queries" => Self::Queries,
             _ if is_postgres => return None,
             "information_schema.schemata" => Self::Schemata,
             "information_schema.tables" => Self::Tables,
@@ -47,7 +54,7 @@ impl Listing {
 
     pub(super) async fn read(self, lookup: &Lookup<'_>) -> Result<RecordBatch> {
         let sites = match self {
-            Self::Relations => Vec::new(),
+            Self::Relations | Self::Queries => Vec::new(),
             _ => lookup.sites(),
         };
         let descriptions = try_join_all(sites.iter().map(|site| lookup.describe(site))).await?;
@@ -72,6 +79,7 @@ impl Listing {
             }
             Self::Columns => columns(&tables),
             Self::ShapeColumns(space) => shape_columns(&tables, space),
+            Self::Queries => queries(&lookup.layers.viewer(lookup.caller).queries()),
             Self::Relations => {
                 let relations = lookup.statement.vocabulary.listing();
                 vec![
@@ -171,6 +179,44 @@ fn shape_columns(tables: &[Listed<'_>], space: Space) -> Columns {
         ),
     ]);
     columns
+}
+
+fn queries(all: &[Report]) -> Columns {
+    let optional = |value: fn(&Report) -> Option<&str>| -> ArrayRef {
+        Arc::new(StringArray::from_iter(all.iter().map(value)))
+    };
+    let count = |value: fn(&Report) -> u64| -> ArrayRef {
+        Arc::new(Int64Array::from_iter_values(
+            all.iter().map(|query| value(query) as i64),
+        ))
+    };
+    let started = all.iter().map(|query| query.started.timestamp_micros());
+    let started = TimestampMicrosecondArray::from_iter_values(started)
+        .with_data_type(Type::TimestampTz.data_type());
+    let seconds = all
+        .iter()
+        .map(|query| query.elapsed.as_millis() as f64 / 1e3);
+    vec![
+        ("id", text(all.iter().map(|query| &query.id))),
+        ("user_name", optional(|query| query.user.as_deref())),
+        ("state", text(all.iter().map(Report::state))),
+        ("started", Arc::new(started)),
+        ("seconds", Arc::new(Float64Array::from_iter_values(seconds))),
+        (
+            "sites",
+            text(all.iter().map(|query| query.sites.iter().join(","))),
+        ),
+        ("result_rows", count(|query| query.rows)),
+        (
+            "bytes",
+            count(|query| query.bytes_sent + query.bytes_received),
+        ),
+        (
+            "error",
+            optional(|query| Some(query.error()?.message.as_str())),
+        ),
+        ("query", text(all.iter().map(|query| &query.sql))),
+    ]
 }
 
 fn dimensions(type_name: &str) -> i32 {

@@ -1,106 +1,112 @@
-//! One query's life around its attempts: its deadline, its log line and its metrics.
-//!
-//! The query runs in a task of its own. So its deadline ends it, and frees the sites, even while a
-//! client is not reading; and a panic in it is an error to the client, never a short answer.
+//! One query's life around its attempts: its wait for a place, and the handing over of its rows.
 
-use std::any::Any;
-use std::sync::{Arc, LazyLock};
-use std::time::Instant;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
-use datafusion::common::runtime::JoinSetTracer;
-use futures::future::BoxFuture;
-use futures::stream;
-use futures::{FutureExt, StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use geofed_catalog::Caller;
 use geofed_shared::interrupt::Interrupt;
-use geofed_shared::serving::{Permit, metrics};
+use geofed_shared::serving::{Admission, Gate, Permit};
+use geofed_shared::types::Type;
 use geofed_shared::{Error, ErrorKind, Result};
-use prometheus_client::metrics::counter::Counter;
-use tokio::sync::{mpsc, oneshot};
+use geofed_sql::{Parameters, Session};
+use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
-use geofed_catalog::Caller;
+use crate::config::Limits;
+use crate::layers::Layers;
+use crate::registry::Entry;
+use crate::thread::{Bounds, cancellation};
+use crate::{Answer, Engine, Header, Query, pieces};
 
-use crate::{Answer, Engine, Header, Progress, Query, pieces};
+/// Places for listing and cancelling queries while all others are taken, and how long one may be held.
+const RESERVED_PLACES: usize = 2;
+const RESERVED_TIME: Duration = Duration::from_secs(10);
+const RESERVED_SQL_BYTES: usize = 4096;
 
-struct Meters {
-    rows: Counter,
-    to_sites: Counter,
-    from_sites: Counter,
+/// Each takes a thread, which may be waiting for a site's description.
+const MOST_DESCRIBED_AT_ONCE: usize = 256;
+
+/// How long the sites have to say whether a table has gained or lost a column.
+const CHECKING_TIME: Duration = Duration::from_secs(2);
+
+/// Why a client has a query described.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Browsing,
+    /// It will refuse rows with other columns, so the columns that `*` stands for are looked up anew.
+    Running,
 }
 
-static METERS: LazyLock<Meters> = LazyLock::new(|| Meters {
-    rows: metrics::register("result_rows", "Rows of results", Counter::default()),
-    to_sites: metrics::register(
-        "site_sent_bytes",
-        "Bytes that queries sent to sites",
-        Counter::default(),
-    ),
-    from_sites: metrics::register(
-        "site_received_bytes",
-        "Bytes that queries received from sites",
-        Counter::default(),
-    ),
-});
+pub(crate) struct Gates {
+    ordinary: Gate,
+    reserved: Gate,
+    describing: Arc<Semaphore>,
+}
+
+impl Gates {
+    pub(crate) fn new(limits: &Limits) -> Self {
+        Self {
+            ordinary: Gate::new(limits.admission()),
+            reserved: Gate::new(Admission {
+                concurrent: RESERVED_PLACES,
+                per_user: 1,
+                ..limits.admission()
+            }),
+            describing: Arc::new(Semaphore::new(MOST_DESCRIBED_AT_ONCE)),
+        }
+    }
+
+    /// A query that takes a reserved place gets a short deadline.
+    async fn admit(&self, Query { sql, caller, .. }: &mut Query) -> Result<Permit> {
+        let user = caller.analyst.as_deref();
+        let names = |name: &str| sql.to_ascii_lowercase().contains(name);
+        if sql.len() > RESERVED_SQL_BYTES || !(names("geofed_queries") || names("geofed_cancel")) {
+            return self.ordinary.admit(user, caller.deadline).await;
+        }
+        if let Some(Ok(permit)) = self.ordinary.admit(user, None).now_or_never() {
+            return Ok(permit);
+        }
+        let permit = self.reserved.admit(user, caller.deadline).await?;
+        let latest = Instant::now() + RESERVED_TIME;
+        caller.deadline = Some(caller.deadline.map_or(latest, |own| own.min(latest)));
+        Ok(permit)
+    }
+}
 
 impl Engine {
-    /// Returns once the query is planned. Each batch of the answer fits a message. `permit` is the
-    /// query's place among those that may run, which it leaves when it ends.
-    pub async fn start(
-        &self,
-        query: Query,
-        permit: Option<Permit>,
-        cancelled: CancellationToken,
-    ) -> Result<Answer> {
-        let Caller {
-            query_id,
-            analyst,
-            traceparent,
+    fn interrupt(&self, permit: Option<Permit>) -> Interrupt {
+        Interrupt::holding(permit, self.0.tracker.of_query(self.0.limits.query_memory))
+    }
+
+    /// Returns once the query is admitted and planned. Each batch of the answer fits a message.
+    pub async fn start(&self, mut query: Query, cancelled: CancellationToken) -> Result<Answer> {
+        let cancelled = cancelled.child_token();
+        let mut record = self.layers().registry.enter(&query, cancelled.clone());
+        let admitted = cancelled.run_until_cancelled(self.0.gates.admit(&mut query));
+        let admitted = admitted.await.unwrap_or_else(|| Err(cancellation()));
+        if admitted.is_err() {
+            record.note(&admitted);
+        }
+        let (permit, entry) = (admitted?, Arc::clone(&record.entry));
+        entry.is_admitted.store(true, Relaxed);
+
+        let (deadline, progress) = (query.caller.deadline, entry.progress.clone());
+        let ((planned, header), (sender, batches)) = (oneshot::channel(), mpsc::channel(1));
+        let work =
+            pump(self.layers(), query, entry, planned, sender).instrument(record.span.clone());
+        let bounds = Bounds {
             deadline,
-        } = &query.caller;
-        let (span, deadline) = (
-            tracing::info_span!("query", query_id, analyst, traceparent),
-            *deadline,
-        );
-        let mut record = Record::new(span.clone(), permit);
-        let engine = self.clone();
-        let (planned, header) = oneshot::channel();
-        let (sender, batches) = mpsc::channel(1);
-        let interrupt = Interrupt::default();
-        let guard = interrupt.guard();
-        // The query's task may be deep in computing, so another one watches the time.
-        let mut watch = AbortOnDropHandle::new(tokio::spawn({
-            let guard = interrupt.guard();
-            async move {
-                let _interrupts_when_done = guard;
-                tokio::select! {
-                    () = until(deadline) => Error::new(ErrorKind::DeadlineExceeded, "the query ran past its deadline"),
-                    () = cancelled.cancelled() => cancellation(),
-                }
-            }
-        }));
-        let run = async move {
-            tracing::debug!(sql = query.sql, "began");
-            let outcome = tokio::select! {
-                outcome = interrupt.run_task(pump(&engine, query, planned, sender, &mut record)) => outcome,
-                stop = &mut watch => return record.close(Err(stop.unwrap_or_else(Error::internal))),
-            };
-            let is_stopped = outcome.is_err() && interrupt.is_raised();
-            record.close(if is_stopped {
-                Err(watch.await.unwrap_or_else(Error::internal))
-            } else {
-                outcome
-            })
+            cancelled,
         };
-        let task = AbortOnDropHandle::new(tokio::spawn(run.instrument(span)));
-        let outcome = task.map(move |joined| {
-            drop(guard);
-            joined.map_err(Error::internal)?
+        let outcome = bounds.spawn(self.interrupt(Some(permit)), work, move |outcome| {
+            record.note(outcome)
         });
-        let Ok((header, progress)) = header.await else {
+        let Ok(header) = header.await else {
             return Err(outcome
                 .await
                 .err()
@@ -114,110 +120,63 @@ impl Engine {
             progress,
         })
     }
-}
 
-/// Has each task that DataFusion starts run within the interrupt of its query.
-pub(super) struct Inherit;
-
-type Outcome = Box<dyn Any + Send>;
-
-impl JoinSetTracer for Inherit {
-    fn trace_future(&self, work: BoxFuture<'static, Outcome>) -> BoxFuture<'static, Outcome> {
-        Interrupt::current().over(work).boxed()
-    }
-
-    fn trace_block(
+    /// `types` are those of the first parameters. The others are inferred, as are those that are `Unknown`.
+    pub async fn describe(
         &self,
-        work: Box<dyn FnOnce() -> Outcome + Send>,
-    ) -> Box<dyn FnOnce() -> Outcome + Send> {
-        let interrupt = Interrupt::current();
-        Box::new(move || interrupt.within(work))
+        sql: &str,
+        types: &[Type],
+        caller: &Caller,
+        session: &Session,
+        purpose: Purpose,
+    ) -> Result<Arc<Header>> {
+        let bounds = Bounds {
+            deadline: caller.deadline,
+            cancelled: CancellationToken::new(),
+        };
+        let turn = tokio::select! {
+            turn = Arc::clone(&self.0.gates.describing).acquire_owned() => turn,
+            late = bounds.passed() => return Err(late),
+        };
+        let (layers, sql, types) = (self.layers(), sql.to_owned(), types.to_vec());
+        let (caller, session) = (caller.clone(), session.clone());
+        let work = async move {
+            let bind =
+                |refresh| layers.bind(&sql, Parameters::Types(&types), &caller, &session, refresh);
+            match bind(false).await {
+                Err(error) if error.kind == ErrorKind::NotFound => bind(true).await,
+                Ok(cached) if purpose == Purpose::Running && cached.selects_all => {
+                    // A site that is down fails the query only if the plan turns out to need it.
+                    match tokio::time::timeout(CHECKING_TIME, bind(true)).await {
+                        Ok(Ok(fresh)) => Ok(fresh),
+                        _ => Ok(cached),
+                    }
+                }
+                bound => bound,
+            }
+            .map(|request| request.header)
+        };
+        bounds
+            .spawn(self.interrupt(None), work, move |_| drop(turn))
+            .await
     }
 }
 
 async fn pump(
-    engine: &Engine,
+    layers: Arc<Layers>,
     query: Query,
-    planned: oneshot::Sender<(Arc<Header>, Progress)>,
+    entry: Arc<Entry>,
+    planned: oneshot::Sender<Arc<Header>>,
     batches: mpsc::Sender<RecordBatch>,
-    record: &mut Record,
 ) -> Result<()> {
-    let mut answer = engine.answer(query).await?;
-
-    record.progress = Some(answer.progress.clone());
-    planned
-        .send((answer.header, answer.progress))
-        .map_err(|_| cancellation())?;
+    tracing::debug!(sql = query.sql, "began");
+    let mut answer = layers.answer(query, entry.progress.clone()).await?;
+    planned.send(answer.header).map_err(|_| cancellation())?;
     while let Some(batch) = answer.batches.try_next().await? {
         for piece in pieces::split(&batch) {
             batches.send(piece).await.map_err(|_| cancellation())?;
         }
-        record.rows += batch.num_rows() as u64;
+        entry.rows.fetch_add(batch.num_rows() as u64, Relaxed);
     }
     Ok(())
-}
-
-async fn until(deadline: Option<Instant>) {
-    match deadline {
-        Some(at) => tokio::time::sleep_until(at.into()).await,
-        None => std::future::pending().await,
-    }
-}
-
-fn cancellation() -> Error {
-    Error::new(ErrorKind::Cancelled, "the query was cancelled")
-}
-
-/// Written when dropped, so that a query which its client abandons is logged too.
-struct Record {
-    span: tracing::Span,
-    permit: Option<Permit>,
-    began: Instant,
-    rows: u64,
-    progress: Option<Progress>,
-    outcome: Result<()>,
-}
-
-impl Record {
-    fn close(mut self, outcome: Result<()>) -> Result<()> {
-        self.outcome.clone_from(&outcome);
-        outcome
-    }
-
-    fn new(span: tracing::Span, permit: Option<Permit>) -> Self {
-        Self {
-            span,
-            permit,
-            began: Instant::now(),
-            rows: 0,
-            progress: None,
-            outcome: Err(cancellation()),
-        }
-    }
-}
-
-impl Drop for Record {
-    fn drop(&mut self) {
-        self.permit.iter().for_each(Permit::release);
-        let sites = self
-            .progress
-            .as_ref()
-            .map(Progress::sites)
-            .unwrap_or_default();
-        let bytes_sent: u64 = sites.iter().map(|(_, traffic)| traffic.bytes_sent).sum();
-        let bytes_received: u64 = sites
-            .iter()
-            .map(|(_, traffic)| traffic.bytes_received)
-            .sum();
-        METERS.rows.inc_by(self.rows);
-        METERS.to_sites.inc_by(bytes_sent);
-        METERS.from_sites.inc_by(bytes_received);
-        let (rows, milliseconds) = (self.rows, self.began.elapsed().as_millis() as u64);
-        self.span.in_scope(|| match &self.outcome {
-            Ok(()) => tracing::info!(milliseconds, rows, bytes_sent, bytes_received, "answered"),
-            Err(Error { kind, message, .. }) => {
-                tracing::info!(milliseconds, rows, ?kind, error = message, "failed")
-            }
-        });
-    }
 }

@@ -19,7 +19,7 @@ use geofed_sql::{Bound, Environment, Parameters, Statement, Table, TableName, Ta
 use geofed_system::{DATABASE, Database, SystemTable, View, oid};
 use itertools::Itertools;
 
-use crate::Layers;
+use crate::layers::Layers;
 use crate::listings::Listing;
 
 type Sites = [(SiteName, Option<Arc<Description>>)];
@@ -50,9 +50,11 @@ impl Lookup<'_> {
         let reads_sites = found
             .iter()
             .any(|found| matches!(found, Found::System(table) if table.reads_sites()));
-        let (database, warnings) = self
+        let (mut database, warnings) = self
             .database(reads_sites || self.statement.reads_sites)
             .await;
+        let viewer = self.layers.viewer(self.caller);
+        database.cancel = Box::new(move |id| viewer.cancel(id));
         let database = Arc::new(database);
         Ok((
             self.bind_in(&database, found, parameters)?,

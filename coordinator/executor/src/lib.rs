@@ -19,9 +19,11 @@ mod region;
 mod rows;
 mod site_join;
 mod sites;
+mod wide_rows;
 
 pub use self::context::QueryContext;
 pub use self::memory::MemoryBudget;
 pub use self::metrics::{BoxJoinMetrics, ProbeMetrics, SiteMetrics, StepMetrics};
 pub use self::region::RegionPlanner;
 pub use self::sites::Sites;
+pub use self::wide_rows::size_batches;

@@ -1,7 +1,12 @@
 //! One query's streams to the sites, opened on first use, and what has crossed them.
+//!
+//! A stream holds a place at its agent. Queries that wait for places only in the order of the sites' names
+//! cannot deadlock. To keep to that order would cost a round trip for each site, so a query takes them
+//! as it needs them, and begins again in order only if it is kept waiting.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::UInt64Type;
@@ -17,6 +22,10 @@ use parking_lot::Mutex;
 use crate::memory::{MemoryBudget, Reservation};
 use crate::metrics::{Meter, SiteMetrics};
 use crate::rows::array_bytes;
+
+/// A wait out of order is given up after one to two times this. A shorter time would restart queries that
+/// only wait for a new connection.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Sites {
     catalog: Arc<Catalog>,
@@ -102,6 +111,38 @@ impl Sites {
             width,
             lists_candidates,
         })
+    }
+
+    /// Takes a place at each of the sites, one after the other.
+    pub async fn open_in_order(&self, names: &BTreeSet<SiteName>) -> Result<()> {
+        for name in names {
+            let site = self.catalog.site(name)?;
+            let session = site.open(&self.caller, self.options);
+            session.ping(0).await.map_err(|error| name.blame(error))?;
+            self.state.lock().sessions.insert(name.clone(), session);
+        }
+        Ok(())
+    }
+
+    /// The first site that it waits for while it holds, or may get, a place at a later one.
+    pub fn awaited_out_of_order(&self) -> Option<SiteName> {
+        let state = self.state.lock();
+        let mut earlier = state.sessions.iter().rev().skip(1).rev();
+        let (name, _) = earlier.find(|(_, session)| session.is_waiting())?;
+        Some(name.clone())
+    }
+
+    /// Ends when it may be part of a deadlock, and gives the sites that it has asked so far.
+    pub async fn stalled(&self) -> BTreeSet<SiteName> {
+        let mut before = None;
+        loop {
+            tokio::time::sleep(PATIENCE).await;
+            let awaited = self.awaited_out_of_order();
+            if awaited.is_some() && awaited == before {
+                return self.state.lock().sessions.keys().cloned().collect();
+            }
+            before = awaited;
+        }
     }
 
     pub fn metrics(&self) -> Vec<(SiteName, SiteMetrics)> {

@@ -20,6 +20,7 @@ pub fn recover(error: &DataFusionError) -> Error {
             ArrowError::ExternalError(cause) if let Some(ours) = cause.downcast_ref::<Error>() => {
                 ours.clone()
             }
+            ArrowError::IoError(_, cause) => cannot_spill(cause),
             ArrowError::DivideByZero => SqlState::DIVISION_BY_ZERO.error("division by zero"),
             // Arrow's messages begin with the name of their kind.
             other => Error::invalid(
@@ -29,6 +30,7 @@ pub fn recover(error: &DataFusionError) -> Error {
                     .map_or("bad value", |(_, cause)| cause),
             ),
         },
+        DataFusionError::IoError(cause) => cannot_spill(cause),
         DataFusionError::Plan(cause) => Error::invalid(without_backtrace(cause)),
         DataFusionError::Execution(cause) => Error::invalid(without_backtrace(cause)),
         DataFusionError::NotImplemented(cause) => Error::unsupported(without_backtrace(cause)),
@@ -41,6 +43,15 @@ pub fn recover(error: &DataFusionError) -> Error {
             ))
         }
     }
+}
+
+/// The only files that DataFusion touches are those that it spills to.
+fn cannot_spill(cause: &std::io::Error) -> Error {
+    Error::limit(format!(
+        "the query outgrew its memory, and cannot spill to the coordinator's temporary folder {}: {}",
+        std::env::temp_dir().display(),
+        cause.kind()
+    ))
 }
 
 pub fn several_rows() -> Error {

@@ -1,11 +1,13 @@
 //! Questions about DataFusion's expressions, and substitution in them.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Operator, Projection};
+use geofed_shared::interrupt::checkpoint;
 
 use crate::function::{LibraryFunction, RelationFunction};
 
@@ -27,6 +29,7 @@ pub fn has_subquery(expr: &Expr) -> bool {
 
 /// Whether `test` holds for `expr` or anything within it.
 pub fn any(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+    checkpoint();
     expr.exists(|e| Ok(test(e))).unwrap_or(true)
 }
 
@@ -73,6 +76,7 @@ pub fn project_as(
 /// Puts `values` in place of the columns of `schema`, and drops aliases.
 pub fn substitute(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
     let substituted = expr.clone().transform_up(|expr| {
+        checkpoint();
         Ok(match expr {
             Expr::Alias(alias) => Transformed::yes(*alias.expr),
             Expr::Column(column) => match schema
@@ -86,6 +90,38 @@ pub fn substitute(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Exp
         })
     });
     Ok(substituted?.data)
+}
+
+/// How many nodes an expression has, without those of its subqueries.
+pub fn size(expr: &Expr) -> usize {
+    let mut nodes = 0;
+    let _never_fails = expr.apply(|_| {
+        nodes += 1;
+        Ok(TreeNodeRecursion::Continue)
+    });
+    nodes
+}
+
+/// Whether [`substitute`] would copy so much into `exprs` that `values` are better computed first. In a
+/// chain of queries that each use a column twice, the copies double at each step.
+pub fn copies_too_much(exprs: &[Expr], schema: &DFSchema, values: &[Expr]) -> bool {
+    /// More lets larger expressions reach the sites, and takes longer to plan and to evaluate.
+    const MOST_COPIED_NODES: usize = 2000;
+    let (mut used, mut copied) = (HashSet::new(), 0);
+    exprs.iter().any(|expr| {
+        let is_too_much = expr.exists(|part| {
+            if let Some(at) = part
+                .try_as_col()
+                .and_then(|column| schema.maybe_index_of_column(column))
+                && !used.insert(at)
+                && let Some(value) = values.get(at)
+            {
+                copied += size(value) - 1 - usize::from(matches!(value, Expr::Alias(_)));
+            }
+            Ok(copied > MOST_COPIED_NODES)
+        });
+        is_too_much.unwrap_or(true)
+    })
 }
 
 /// Puts `with` in place of each occurrence of `part`.

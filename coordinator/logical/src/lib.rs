@@ -9,6 +9,7 @@ pub mod floats;
 pub mod function;
 pub mod interchange;
 pub mod lazy;
+pub mod left_fold;
 pub mod marker;
 pub mod restriction;
 pub mod srid;

@@ -25,6 +25,7 @@ use datafusion::common::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{Optimizer, OptimizerConfig};
 use geofed_logical::srid;
+use geofed_shared::interrupt::checkpoint;
 
 pub use self::region::Region;
 use self::settings::Settings;
@@ -68,7 +69,7 @@ impl Planner {
         settings: &Settings,
     ) -> Result<LogicalPlan> {
         let plan = extract::hoist_spatial_calls(plan)?;
-        let optimized = self.optimizer.optimize(plan, config, |_, _| {})?;
+        let optimized = self.optimizer.optimize(plan, config, |_, _| checkpoint())?;
         // Constants are folded by now, so more SRIDs are known.
         srid::infer(&optimized)?;
         extract::extract(optimized, settings)

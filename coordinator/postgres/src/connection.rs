@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use geofed_catalog::Caller;
+use geofed_shared::serving::compute_for;
 use geofed_shared::types::Type;
 use geofed_shared::{Error, ErrorKind, Result, SqlState};
 use geofed_sql::{Command, Parameter};
@@ -199,8 +200,10 @@ impl Connection {
     }
 
     pub(crate) fn commands(&self, sql: &str) -> Result<Vec<Command>> {
+        /// So many bytes take as long to read as a row of shapes takes to test.
+        const BYTES_FOR_A_ROW: usize = 16;
         self.server().engine.limits().sql().check_length(sql)?;
-        Command::all(sql)
+        compute_for(sql.len() / BYTES_FOR_A_ROW, || Command::all(sql))
     }
 
     pub(crate) fn portal(

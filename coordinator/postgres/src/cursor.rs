@@ -93,7 +93,6 @@ impl Connection {
             return Ok(());
         };
         let (server, caller) = (Arc::clone(self.server()), self.caller()?);
-        let permit = server.gate.admit(caller.deadline).await?;
         let query = Query {
             sql: cursor.query.sql.clone(),
             parameters: std::mem::take(parameters),
@@ -102,7 +101,7 @@ impl Connection {
         };
         let answer = server
             .engine
-            .start(query, Some(permit), CancellationToken::new())
+            .start(query, CancellationToken::new())
             .await
             .map_err(|error| cursor.query.locate(error))?;
         answer

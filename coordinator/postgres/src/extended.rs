@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use geofed_engine::Purpose;
 use geofed_shared::types::{Datum, Type, text};
 use geofed_shared::{Error, Result, SqlState};
 use geofed_sql::{Command, Parameter};
@@ -79,7 +80,7 @@ impl Connection {
                 let (caller, session) = (self.caller()?, self.transaction.session().clone());
                 let engine = self.server().engine.clone();
                 let header = engine
-                    .describe(&query.sql, &types, &caller, &session)
+                    .describe(&query.sql, &types, &caller, &session, Purpose::Running)
                     .await
                     .map_err(|error| query.locate(error))?;
                 (types, columns) = (header.parameters.clone(), Some(Columns::of(&header)));

@@ -18,7 +18,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
 use geofed_engine::Engine;
-use geofed_shared::serving::{Gate, Port, metrics};
+use geofed_shared::serving::{Port, metrics};
 use geofed_shared::{Error, Result, SqlState};
 use parking_lot::Mutex;
 use prometheus_client::metrics::gauge::Gauge;
@@ -33,11 +33,10 @@ static CONNECTIONS: LazyLock<Gauge> = LazyLock::new(|| {
 });
 
 /// Serves in the background, until the port's server drains.
-pub fn serve(port: Port, engine: Engine, gate: Gate) {
+pub fn serve(port: Port, engine: Engine) {
     LazyLock::force(&CONNECTIONS);
     let server = Arc::new(Server {
         engine,
-        gate,
         sessions: Mutex::default(),
     });
     port.serve(move |socket, access| startup::converse(socket, access, Arc::clone(&server)));
@@ -45,7 +44,6 @@ pub fn serve(port: Port, engine: Engine, gate: Gate) {
 
 struct Server {
     engine: Engine,
-    gate: Gate,
     /// By the number that stands for each one's process: its secret, and what stops its statement.
     sessions: Mutex<HashMap<i32, (i32, Arc<Notify>)>>,
 }

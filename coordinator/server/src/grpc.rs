@@ -34,8 +34,8 @@ impl CoordinatorService for Coordinator {
         &self,
         request: Request<QueryRequest>,
     ) -> Result<Response<Self::QueryStream>, Status> {
-        let origin = self.origin(&request);
-        let query_id = origin.caller.query_id.clone();
+        let caller = self.caller(&request);
+        let query_id = caller.query_id.clone();
         let QueryRequest {
             sql,
             parameters,
@@ -43,7 +43,7 @@ impl CoordinatorService for Coordinator {
             report_progress,
         } = request.into_inner();
         let running = self.start(
-            origin,
+            caller,
             sql,
             datum::parameters(parameters)?,
             CancellationToken::new(),
@@ -89,7 +89,7 @@ impl CoordinatorService for Coordinator {
         &self,
         request: Request<ExplainRequest>,
     ) -> Result<Response<ExplainResponse>, Status> {
-        let origin = self.origin(&request);
+        let caller = self.caller(&request);
         let ExplainRequest {
             sql,
             parameters,
@@ -100,7 +100,7 @@ impl CoordinatorService for Coordinator {
             datum::parameters(parameters)?,
         );
         let mut running = self
-            .start(origin, sql, parameters, CancellationToken::new())
+            .start(caller, sql, parameters, CancellationToken::new())
             .await?;
         let mut plan = String::new();
         while let Some(batch) = running.batches.try_next().await? {
@@ -117,7 +117,7 @@ impl CoordinatorService for Coordinator {
         &self,
         request: Request<ListTablesRequest>,
     ) -> Result<Response<ListTablesResponse>, Status> {
-        let caller = self.origin(&request).caller;
+        let caller = self.caller(&request);
         let only = match request.get_ref().site.as_str() {
             "" => None,
             site => Some(SiteName::new(site)?),

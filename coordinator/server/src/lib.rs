@@ -13,53 +13,27 @@ use arrow_flight::flight_service_server::FlightServiceServer;
 use geofed_shared::Result;
 use geofed_shared::protocol::FILE_DESCRIPTOR_SET;
 use geofed_shared::protocol::v1::coordinator_service_server::{self, CoordinatorServiceServer};
-use geofed_shared::serving::{Admission, Call, Gate, Permit, Services};
+use geofed_shared::serving::{Call, Services};
 use tonic::service::Routes;
 
 use datafusion::common::ScalarValue;
 use geofed_catalog::{Caller, Catalog};
-use geofed_engine::config::{Config, Limits};
-use geofed_engine::{Answer, Engine, Header, Query};
+use geofed_engine::config::Config;
+use geofed_engine::{Answer, Engine, Header, Purpose, Query};
 use geofed_sql::{Parameter, Session};
 use tokio_util::sync::CancellationToken;
 
 #[derive(Clone)]
 pub struct Coordinator {
     engine: Engine,
-    gate: Gate,
-}
-
-/// What the layers know of a request.
-struct Origin {
-    caller: Caller,
-    permit: Option<Permit>,
 }
 
 impl Coordinator {
     pub fn new(config: &Config) -> Result<Self> {
-        let Limits {
-            concurrent_queries,
-            queued_queries,
-            queue_timeout,
-            ..
-        } = config.limits;
-        let gate = Gate::new(Admission {
-            methods: &[
-                "/geofed.v1.CoordinatorService/Query",
-                "/geofed.v1.CoordinatorService/Explain",
-                "/arrow.flight.protocol.FlightService/DoGet",
-            ],
-            concurrent: concurrent_queries,
-            queued: queued_queries,
-            queue_timeout,
-        });
-        Ok(Self {
-            engine: Engine::new(config)?,
-            gate,
-        })
+        Engine::new(config).map(|engine| Self { engine })
     }
 
-    pub fn catalog(&self) -> &Catalog {
+    pub fn catalog(&self) -> Arc<Catalog> {
         self.engine.catalog()
     }
 
@@ -68,13 +42,8 @@ impl Coordinator {
         &self.engine
     }
 
-    /// Their queries wait in the same queue.
-    pub fn gate(&self) -> &Gate {
-        &self.gate
-    }
-
     pub fn services(self) -> Services {
-        let (largest, gate) = (self.engine.limits().request_bytes(), self.gate.clone());
+        let largest = self.engine.limits().request_bytes();
         let own = CoordinatorServiceServer::new(self.clone()).max_decoding_message_size(largest);
         let flight = FlightServiceServer::new(flight::FlightSql::new(self))
             .max_decoding_message_size(largest);
@@ -82,14 +51,14 @@ impl Coordinator {
             routes: Routes::new(own).add_service(flight),
             names: &[coordinator_service_server::SERVICE_NAME],
             descriptors: FILE_DESCRIPTOR_SET,
-            gate,
+            gate: None,
         }
     }
 
     /// Returns once the query is planned.
     async fn start(
         &self,
-        Origin { caller, permit }: Origin,
+        caller: Caller,
         sql: String,
         parameters: Vec<ScalarValue>,
         cancelled: CancellationToken,
@@ -103,16 +72,16 @@ impl Coordinator {
             caller,
             session: Session::default(),
         };
-        self.engine.start(query, permit, cancelled).await
+        self.engine.start(query, cancelled).await
     }
 
-    async fn describe(&self, sql: &str, caller: &Caller) -> Result<Arc<Header>> {
+    async fn describe(&self, sql: &str, caller: &Caller, purpose: Purpose) -> Result<Arc<Header>> {
         self.engine
-            .describe(sql, &[], caller, &Session::default())
+            .describe(sql, &[], caller, &Session::default(), purpose)
             .await
     }
 
-    fn origin<T>(&self, request: &tonic::Request<T>) -> Origin {
+    fn caller<T>(&self, request: &tonic::Request<T>) -> Caller {
         let Call {
             identity,
             deadline,
@@ -120,14 +89,11 @@ impl Coordinator {
         } = Call::of(request);
         let latest = std::time::Instant::now().checked_add(self.engine.limits().query_timeout);
         let deadline = deadline.into_iter().chain(latest).min();
-        Origin {
-            caller: Caller {
-                analyst: identity,
-                deadline,
-                traceparent,
-                ..Caller::anonymous()
-            },
-            permit: request.extensions().get().cloned(),
+        Caller {
+            analyst: identity,
+            deadline,
+            traceparent,
+            ..Caller::anonymous()
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use arrow::datatypes::SchemaRef;
 use futures::future::join_all;
+use geofed_engine::Purpose;
 use geofed_shared::protocol::v1::{ListedTable, ListingFault};
 use geofed_shared::protocol::{Description, Table};
 use geofed_sql::quoted;
@@ -34,12 +35,12 @@ impl Coordinator {
     /// `only` narrows it to one site, or if empty to the views. A site that fails is a fault of the
     /// listing, not its end.
     pub(super) async fn list(&self, only: Option<&str>, caller: &Caller) -> Listing {
-        let sites = self.catalog().sites().iter().map(|site| site.name());
+        let catalog = self.catalog();
+        let sites = catalog.sites().iter().map(|site| site.name());
         let sites: Vec<_> = sites
             .filter(|site| only.is_none_or(|only| only == site.as_str()))
             .collect();
-        let descriptions =
-            join_all(sites.iter().map(|site| self.catalog().survey(site, caller))).await;
+        let descriptions = join_all(sites.iter().map(|site| catalog.survey(site, caller))).await;
         let mut listing = Listing::default();
         for (site, description) in sites.into_iter().zip(descriptions) {
             match description {
@@ -51,7 +52,11 @@ impl Coordinator {
             for view in self.engine.views() {
                 let sql_name = quoted(&view).into_owned();
                 match self
-                    .describe(&format!("SELECT * FROM {sql_name}"), caller)
+                    .describe(
+                        &format!("SELECT * FROM {sql_name}"),
+                        caller,
+                        Purpose::Browsing,
+                    )
                     .await
                 {
                     Ok(prepared) => {

@@ -7,10 +7,18 @@ use datafusion::sql::sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
+use geofed_shared::interrupt::checkpoint;
 use geofed_shared::types::Type;
+use itertools::Itertools;
 
 #[derive(Debug)]
 pub(crate) struct Postgres;
+
+/// A sum nests this deeply, which is as deep as a site takes it. Its further terms form one list.
+pub(crate) const NESTED_TERMS: usize = geofed_shared::protocol::MAX_DEPTH;
+
+/// The operator between the first terms and that list. No query in this dialect can write it.
+pub(crate) const LONG_SUM: BinaryOperator = BinaryOperator::MyIntegerDivide;
 
 type Parsed = Result<Expr, ParserError>;
 
@@ -70,6 +78,7 @@ impl Dialect for Postgres {
     }
 
     fn parse_prefix(&self, parser: &mut Parser) -> Option<Parsed> {
+        checkpoint();
         let (op, precedence) = match &parser.peek_token_ref().token {
             Token::Minus => (UnaryOperator::Minus, Precedence::AtTz),
             Token::Plus => (UnaryOperator::Plus, Precedence::AtTz),
@@ -104,6 +113,9 @@ impl Dialect for Postgres {
 
     fn parse_infix(&self, parser: &mut Parser, left: &Expr, precedence: u8) -> Option<Parsed> {
         use Keyword::*;
+        if sign(parser).is_some() && is_deep_sum(left) {
+            return Some(long_sum(parser, left, precedence));
+        }
         let left = || Box::new(left.clone());
         if is_word(&parser.peek_token_ref().token, "isnull") {
             parser.advance_token();
@@ -130,6 +142,11 @@ impl Dialect for Postgres {
                     .parse_subexpr(precedence)
                     .map(|right| Expr::IsNotDistinctFrom(left(), right.into())),
             );
+        }
+        for (word, op) in [(AND, BinaryOperator::And), (OR, BinaryOperator::Or)] {
+            if parser.peek_keyword(word) {
+                return Some(chain(parser, *left(), word, &op, precedence));
+            }
         }
         for (words, negated) in [
             (&[BETWEEN, SYMMETRIC][..], false),
@@ -159,6 +176,64 @@ impl Dialect for Postgres {
 
 fn is_word(token: &Token, spelling: &str) -> bool {
     matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(spelling))
+}
+
+/// The rest of a chain of `AND`s or of `OR`s, as a balanced tree. The parser's own is as deep as it is long.
+fn chain(
+    parser: &mut Parser,
+    first: Expr,
+    word: Keyword,
+    op: &BinaryOperator,
+    precedence: u8,
+) -> Parsed {
+    let mut operands = vec![first];
+    while parser.parse_keyword(word) {
+        operands.push(parser.parse_subexpr(precedence)?);
+    }
+    let joined = operands
+        .into_iter()
+        .tree_reduce(|left, right| Expr::BinaryOp {
+            left: left.into(),
+            op: op.clone(),
+            right: right.into(),
+        });
+    joined.ok_or_else(|| ParserError::ParserError("a chain has no operand".into()))
+}
+
+fn sign(parser: &Parser) -> Option<UnaryOperator> {
+    match parser.peek_token_ref().token {
+        Token::Plus => Some(UnaryOperator::Plus),
+        Token::Minus => Some(UnaryOperator::Minus),
+        _ => None,
+    }
+}
+
+fn is_deep_sum(expr: &Expr) -> bool {
+    use BinaryOperator::{Minus, Plus};
+    let mut sums = std::iter::successors(Some(expr), |sum| match sum {
+        Expr::BinaryOp {
+            left,
+            op: Plus | Minus,
+            ..
+        } => Some(left),
+        _ => None,
+    });
+    sums.nth(NESTED_TERMS).is_some()
+}
+
+/// The rest of a sum, as a list of terms under their signs.
+fn long_sum(parser: &mut Parser, first: &Expr, precedence: u8) -> Parsed {
+    let mut terms = Vec::new();
+    while let Some(op) = sign(parser) {
+        parser.advance_token();
+        let expr = parser.parse_subexpr(precedence)?.into();
+        terms.push(Expr::UnaryOp { op, expr });
+    }
+    Ok(Expr::BinaryOp {
+        left: first.clone().into(),
+        op: LONG_SUM,
+        right: Expr::Tuple(terms).into(),
+    })
 }
 
 /// As in `geometry 'POINT(1 2)'`.

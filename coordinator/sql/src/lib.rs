@@ -27,7 +27,7 @@ use datafusion::common::TableReference;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::TableSource;
 use datafusion::prelude::SessionConfig;
-use datafusion::sql::sqlparser::ast::Query;
+use datafusion::sql::sqlparser::ast::{Query, SelectItem, SetExpr};
 use geofed_shared::types::Declared;
 use geofed_shared::types::time::Timestamp;
 use geofed_shared::{Error, Result, function, relation};
@@ -105,6 +105,25 @@ pub struct Statement<'a> {
     /// Whether it has a function or a cast that looks objects up in the catalog.
     pub reads_sites: bool,
     query: Query,
+}
+
+impl Statement<'_> {
+    /// Whether a `*` gives some of its columns.
+    pub fn selects_all(&self) -> bool {
+        let mut body = &*self.query.body;
+        loop {
+            body = match body {
+                SetExpr::Query(inner) => &inner.body,
+                SetExpr::SetOperation { left, .. } => left,
+                SetExpr::Select(select) => {
+                    use SelectItem::{QualifiedWildcard, Wildcard};
+                    let mut items = select.projection.iter();
+                    return items.any(|item| matches!(item, Wildcard(_) | QualifiedWildcard(..)));
+                }
+                _ => return false,
+            };
+        }
+    }
 }
 
 impl Frontend {

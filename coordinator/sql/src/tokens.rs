@@ -4,6 +4,8 @@ use datafusion::sql::sqlparser::keywords::Keyword::{self, *};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Whitespace, Word};
 use geofed_shared::{Error, Result};
 
+use crate::dialect::NESTED_TERMS;
+
 /// The quote of the name that stands for all fields of a record. No query can write it.
 pub(crate) const ALL_FIELDS: char = '`';
 
@@ -151,43 +153,86 @@ fn is_argument_list(tokens: &[TokenWithSpan]) -> bool {
 
 /// Refuses text whose syntax tree would be deeper than `limit`.
 ///
-/// The parser bounds only parentheses. A chain such as `1 + 1 + …` is as deep as it is long, and
+/// The parser bounds only parentheses. A chain such as `1 * 1 * …` is as deep as it is long, and
 /// merely dropping such a tree can overflow the stack, so it is measured before it is built.
+/// The dialect keeps sums and chains of `AND` and `OR` shallow, and their length has a wider bound.
 pub(crate) fn check_depth(tokens: &[TokenWithSpan], limit: usize) -> Result<()> {
+    /// What has come since the last bracket, from the loosest binding to the tightest.
     #[derive(Default)]
     struct Level {
         clauses: usize,
         connectives: usize,
-        operators: usize,
+        operators: Operators,
         deepest_child: usize,
         deepest: usize,
     }
-    let mut outer = Vec::new();
+    #[derive(Default)]
+    struct Operators {
+        others: usize,
+        terms: usize,
+        factors: usize,
+    }
+    const CHAINED_PER_LEVEL: usize = 100;
+    let longest = limit.saturating_mul(CHAINED_PER_LEVEL);
+    let (mut outer, mut connectives) = (Vec::new(), 0);
     let mut level = Level::default();
-    for token in tokens {
+    for (at, token) in tokens.iter().enumerate() {
+        let follows_operand = || match &tokens[..at] {
+            [.., last] if matches!(last.token, Token::Number(..)) => true,
+            before => ends_operand(before),
+        };
         match &token.token {
             Token::LParen | Token::LBracket => outer.push(std::mem::take(&mut level)),
             Token::RParen | Token::RBracket => {
                 let child = level.deepest + 1;
                 level = outer.pop().unwrap_or_default();
                 level.deepest_child = level.deepest_child.max(child);
+                // Each pair in `integer[][]` nests the type once more.
+                level.operators.factors += usize::from(token.token == Token::RBracket);
             }
-            Token::Comma => (level.connectives, level.operators) = (0, 0),
+            Token::Comma => (level.connectives, level.operators) = Default::default(),
             Token::Word(word) => match word.keyword {
                 UNION | INTERSECT | EXCEPT | JOIN => level.clauses += 1,
-                AND | OR => (level.connectives, level.operators) = (level.connectives + 1, 0),
-                WHEN => level.operators = 0,
-                NOT | IS | IN | LIKE | ILIKE | CASE | AT | NOTNULL => level.operators += 1,
+                AND | OR => {
+                    level.operators = Operators::default();
+                    level.connectives += 1;
+                    connectives += 1;
+                }
+                WHEN => level.operators = Operators::default(),
+                NOT | IS | IN | LIKE | ILIKE | CASE | AT | NOTNULL => level.operators.others += 1,
                 _ => {}
             },
             Token::Number(..) | Token::SingleQuotedString(_) | Token::Period => {}
-            _ => level.operators += 1,
+            Token::Plus | Token::Minus if follows_operand() => {
+                level.operators.terms += 1;
+                level.operators.factors = 0;
+            }
+            Token::Plus
+            | Token::Minus
+            | Token::Mul
+            | Token::Div
+            | Token::Mod
+            | Token::DoubleColon => level.operators.factors += 1,
+            _ => level.operators.others += 1,
         }
-        let depth = level.clauses + level.connectives + level.operators + level.deepest_child;
+        let Operators {
+            others,
+            terms,
+            factors,
+        } = level.operators;
+        let chains = level
+            .connectives
+            .min(2 * (level.connectives + 1).ilog2() as usize);
+        let operators = others + terms.min(NESTED_TERMS + 1) + factors;
+        let depth = level.clauses + chains + operators + level.deepest_child;
         level.deepest = level.deepest.max(depth);
         if level.deepest + outer.len() > limit {
             return Err(Error::limit(format!(
                 "the query nests or chains more than {limit} operators (limits.sql_depth)"
+            )));
+        } else if connectives.max(terms) > longest {
+            return Err(Error::limit(format!(
+                "the query has more than {longest} ANDs and ORs, or terms in one sum, which is {CHAINED_PER_LEVEL} times limits.sql_depth"
             )));
         }
     }

@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub(super) async fn run(sites: Sites) -> Result<(), Stop> {
     // Building it checks the config's relations.
     let coordinator = Coordinator::new(&sites.load_some()?)?;
-    let catalog = coordinator.catalog();
+    let catalog = &coordinator.catalog();
     let reports = join_all(catalog.sites().iter().map(async |site| {
         let report = tokio::time::timeout(PATIENCE, examine(catalog, site)).await;
         report.unwrap_or_else(|_| {

@@ -32,17 +32,18 @@ const KEEPALIVE: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 #[command(about = None, long_about = None)]
+#[command(mut_group("remote", |group| group.conflicts_with_all(["site", "config"])))]
 pub(super) struct Target {
     #[command(flatten)]
     sites: Sites,
-    #[command(flatten)]
+    #[command(flatten, next_help_heading = "Or a running coordinator")]
     server: Server,
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Or a running coordinator")]
-#[group(id = "remote", conflicts_with_all = ["site", "config"])]
-struct Server {
+#[command(about = None, long_about = None)]
+#[group(id = "remote")]
+pub(super) struct Server {
     /// Its URL [default: GEOFED_SERVER, or else http://127.0.0.1:7470]
     #[arg(long, value_name = "URL")]
     server: Option<String>,
@@ -67,9 +68,7 @@ struct Server {
 impl Target {
     /// No site and no server is named, by a flag or by the environment.
     pub(super) fn is_unnamed(&self) -> bool {
-        !self.has_sites()
-            && self.server.server.is_none()
-            && std::env::var_os(SERVER_VARIABLE).is_none()
+        !self.has_sites() && self.server.is_unnamed()
     }
 
     fn has_sites(&self) -> bool {
@@ -80,6 +79,19 @@ impl Target {
         if self.has_sites() {
             return Ok(Client::of(Coordinator::new(&self.sites.load()?)?));
         }
+        self.server
+            .connect("--site NAME=URL, or --server URL")
+            .await
+    }
+}
+
+impl Server {
+    fn is_unnamed(&self) -> bool {
+        self.server.is_none() && std::env::var_os(SERVER_VARIABLE).is_none()
+    }
+
+    /// `flags` are suggested if none was named, and there is none at the default address.
+    pub(super) async fn connect(self, flags: &str) -> Result<Client> {
         let unnamed = self.is_unnamed();
         let Server {
             server,
@@ -87,7 +99,7 @@ impl Target {
             tls_ca,
             tls_certificate,
             tls_key,
-        } = self.server;
+        } = self;
         let url = server.or_else(|| std::env::var(SERVER_VARIABLE).ok());
         let url = url.unwrap_or_else(|| format!("http://127.0.0.1:{DEFAULT_PORT}"));
         let from_variable = token_file.is_none() && std::env::var_os(TOKEN_VARIABLE).is_some();
@@ -101,10 +113,7 @@ impl Target {
         };
         let remote = Remote::new(&[url], &credentials, KEEPALIVE)?;
         remote.connect().await.map_err(|error| match unnamed {
-            true => Error::new(
-                error.kind,
-                format_args!("{error}; give --site NAME=URL, or --server URL"),
-            ),
+            true => Error::new(error.kind, format_args!("{error}; give {flags}")),
             false => error,
         })?;
         Ok(Client::over(Channel::new(remote)))

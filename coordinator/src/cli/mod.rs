@@ -4,6 +4,7 @@ mod check;
 pub(crate) mod client;
 pub(crate) mod output;
 mod progress;
+mod queries;
 pub(crate) mod query;
 mod relations;
 pub(crate) mod serve;
@@ -23,7 +24,7 @@ use geofed_engine::config::Config;
 
 /// Planning recurses over the SQL, as deeply as `limits.sql_depth` lets it. Untouched stack costs
 /// no memory.
-const STACK_BYTES: usize = 16 << 20;
+const STACK_BYTES: usize = 64 << 20;
 
 /// Exact spatial SQL over databases that stay where they are.
 #[derive(Parser)]
@@ -37,6 +38,10 @@ enum Command {
     Tables(tables::Arguments),
     /// Draw the tree of spatial relations
     Relations(client::Target),
+    /// List the queries that wait or run at a coordinator
+    Queries(queries::List),
+    /// Cancel queries at a coordinator
+    Cancel(queries::Cancel),
     /// Serve SQL over gRPC and Arrow Flight SQL
     Serve(serve::Arguments),
     /// Try each site, and say what is wrong
@@ -66,11 +71,13 @@ impl Sites {
     }
 
     fn load_some(&self) -> Result<Config> {
-        let config = Some(self.load()?).filter(|config| !config.sites.is_empty());
-        config.ok_or_else(|| {
-            Error::invalid("there is no site: give --site NAME=URL, or --config FILE")
-        })
+        with_some_site(self.load()?)
     }
+}
+
+fn with_some_site(config: Config) -> Result<Config> {
+    let config = Some(config).filter(|config| !config.sites.is_empty());
+    config.ok_or_else(|| Error::invalid("there is no site: give --site NAME=URL, or --config FILE"))
 }
 
 /// Why a command ended early.
@@ -131,6 +138,8 @@ async fn run(command: Command) -> Result<(), Stop> {
         Command::Shell(target) => shell::run(target).await,
         Command::Tables(arguments) => tables::run(arguments).await,
         Command::Relations(target) => relations::run(target).await,
+        Command::Queries(arguments) => queries::list(arguments).await,
+        Command::Cancel(arguments) => queries::cancel(arguments).await,
         Command::Serve(arguments) => Ok(serve::run(arguments).await?),
         Command::Check(sites) => check::run(sites).await,
         Command::Demo(arguments) => demo::run(arguments).await,

@@ -1,10 +1,17 @@
 //! `geofed serve`.
 
-use geofed_shared::Result;
-use geofed_shared::serving::{self, Server};
+use std::time::Duration;
 
-use super::Sites;
+use geofed_engine::Engine;
+use geofed_engine::config::Config;
 use geofed_server::Coordinator;
+use geofed_shared::Result;
+use geofed_shared::serving::{self, Reloading, Server};
+
+use super::{Sites, with_some_site};
+
+/// How often the config file is read.
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) const DEFAULT_PORT: u16 = 7470;
 
@@ -32,12 +39,29 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     };
     coordinator.catalog().watch().await;
     if let Some(port) = postgres {
-        geofed_postgres::serve(
-            port,
-            coordinator.engine().clone(),
-            coordinator.gate().clone(),
-        );
+        geofed_postgres::serve(port, coordinator.engine().clone());
     }
+    follow_config(arguments.sites, coordinator.engine().clone())?;
     tracing::info!(sites = coordinator.catalog().sites().len(), "ready");
     server.serve(coordinator.services(), termination).await
+}
+
+/// Applies each change of the config file from now on. A pipe can be read only once, and is left alone.
+fn follow_config(Sites { site, config }: Sites, engine: Engine) -> Result<()> {
+    let Some(path) = config.filter(|path| path.is_file()) else {
+        return Ok(());
+    };
+    let reloaded = engine.clone();
+    let file = Reloading::new(vec![path.clone()], move |texts| {
+        let config = Config::parse(&texts.concat(), &path)?.with_sites(&site)?;
+        reloaded.reload(&with_some_site(config)?)
+    })?;
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(RELOAD_INTERVAL).await;
+            file.current();
+            engine.catalog().watch().await;
+        }
+    });
+    Ok(())
 }

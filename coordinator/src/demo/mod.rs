@@ -135,11 +135,7 @@ async fn keep_serving(coordinator: Coordinator) -> Result<(), Stop> {
     let server = Server::plain(listener);
     let postgres = server.port_on(listen(POSTGRES_PORT).await?);
     let port = postgres.number();
-    geofed_postgres::serve(
-        postgres,
-        coordinator.engine().clone(),
-        coordinator.gate().clone(),
-    );
+    geofed_postgres::serve(postgres, coordinator.engine().clone());
     writeln!(
         io::stdout(),
         "\nThe sites stay up until Ctrl-C. Any user may connect, with no password.\n\n\

@@ -30,8 +30,12 @@ const RELEASE: &str = "15.0";
 /// The role that owns everything.
 const OWNER: &str = "geofed";
 
+/// Cancels the query with this id if the caller may, and says whether it did.
+pub type Canceller = Box<dyn Fn(&str) -> bool + Send + Sync>;
+
 pub struct Database {
     pub settings: Settings,
+    pub cancel: Canceller,
     /// The names of the sites, and of the other schemas.
     schemas: Vec<String>,
     /// Those of the sites and the views.
@@ -73,6 +77,7 @@ impl Database {
             .chain(named);
         Self {
             settings,
+            cancel: Box::new(|_| false),
             schemas: schemas.unique().map(str::to_owned).collect(),
             positions: own.iter().map(|relation| relation.oid).zip(0..).collect(),
             own,

@@ -7,6 +7,7 @@ use crate::geometry::segment::{Segment, signed_area};
 use crate::geometry::traverse::coords;
 use crate::geometry::tree::{Kind, Part, Vertex};
 use crate::geometry::{Bbox, Dimension};
+use crate::interrupt::checkpoint;
 
 /// Cuts that deep no longer divide a shape.
 const DEEPEST: usize = 50;
@@ -101,6 +102,7 @@ fn intersection(part: &Part, bbox: &Bbox, grid: Option<f64>) -> Result<Part> {
 pub(crate) fn subdivide(root: Part, most: usize, grid: Option<f64>) -> Result<Vec<Part>> {
     let (dimension, mut pieces, mut pending) = (root.dimension(), Vec::new(), vec![(root, 0)]);
     while let Some((part, depth)) = pending.pop() {
+        checkpoint();
         let bbox = part.bbox();
         match part {
             _ if part.is_empty()

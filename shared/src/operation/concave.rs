@@ -12,6 +12,7 @@ use super::triangulate::{Mesh, Triangle, constrained, delaunay, within};
 use super::{convex_hull, union_all};
 use crate::Result;
 use crate::geometry::tree::{Kind, Part, Vertex};
+use crate::interrupt::checkpoint;
 
 type Edge<'a> = DirectedEdgeHandle<'a, Vertex, (), CdtEdge<()>, ()>;
 
@@ -81,6 +82,7 @@ impl<'a> Hull<'a> {
         };
         let mut queue: BinaryHeap<_> = start.flat_map(|triangle| entries(self, triangle)).collect();
         while let Some((.., edge)) = queue.pop() {
+            checkpoint();
             let edge = self.mesh.directed_edge(edge);
             if let Some(triangle) = edge
                 .face()

@@ -10,6 +10,7 @@ use crate::Result;
 use crate::geometry::Dimension;
 use crate::geometry::segment::by_position;
 use crate::geometry::tree::{Kind, Part, Vertex};
+use crate::interrupt::checkpoint;
 
 /// Keeps every vertex. The area is what an odd number of rings enclose, edges that bound none of
 /// it become lines, and paths of no length become points.
@@ -37,6 +38,7 @@ pub(crate) fn make_valid(part: Part) -> Result<Part> {
 fn from_rings(part: &Part) -> Result<Vec<Part>> {
     let (mut linework, mut points) = (Linework::default(), vec![]);
     for mut ring in part.runs().into_iter().map(distinct) {
+        checkpoint();
         match ring[..] {
             [] => {}
             [point] => points.push(point),

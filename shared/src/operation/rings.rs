@@ -178,10 +178,10 @@ fn few_regions(regions: &mut [(Coord, Region)]) -> Result<Vec<Region>> {
         Ok(Arrangement::new(linework)?.region(|[winding, _]| winding != 0))
     };
     let interrupt = Interrupt::current();
-    regions
+    let merged = regions
         .par_chunks_mut(size)
-        .map(|group| interrupt.within(|| merge(group)))
-        .collect()
+        .map(|group| interrupt.within(|| merge(group)));
+    interrupt.on_own_threads(|| merged.collect())
 }
 
 /// Orders regions so that each run of `size` lies close together.

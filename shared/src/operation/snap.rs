@@ -12,6 +12,7 @@ use crate::Result;
 use crate::geometry::Bbox;
 use crate::geometry::index::stop_if;
 use crate::geometry::segment::Segment;
+use crate::interrupt::checkpoint;
 
 /// The bits of an ordinate that are kept. With more, a crossing would overflow 128 bits.
 const BITS: i32 = 40;
@@ -75,6 +76,7 @@ impl Linework {
         cells.sort_unstable();
         let search = search.continue_value().and_then(|()| {
             let cut = |cell: Cell| {
+                checkpoint();
                 let center = grid.center(cell);
                 rounded
                     .paths

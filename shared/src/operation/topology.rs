@@ -13,6 +13,7 @@ use crate::geometry::Dimension;
 use crate::geometry::locate::Location::{self, Boundary, Exterior, Interior};
 use crate::geometry::segment::by_position;
 use crate::geometry::shape::Paths;
+use crate::interrupt::checkpoint;
 
 /// Reports each piece by its two locations and its dimension.
 pub(crate) fn locate_pieces(
@@ -48,6 +49,7 @@ pub(crate) fn locate_pieces(
         _ => None,
     };
     for strand in 0..graph.strands() {
+        checkpoint();
         let (sides, label) = (graph.sides(strand), graph.label(strand));
         let alone = |at: usize| if label.line[at] { Interior } else { Exterior };
         report(

@@ -71,7 +71,7 @@ async fn release_on_every_thread() {
         })
     });
     futures::future::join_all(workers).await;
-    rayon::spawn_broadcast(|_| release());
+    crate::threads::on_spare_threads(release);
 }
 
 #[expect(unsafe_code, reason = "the allocator has no safe interface for this")]

@@ -18,8 +18,10 @@ impl Call {
     /// Tonic's own timer reports a deadline as `Cancelled`. Ours runs ahead of it by this much.
     const HEAD_START: Duration = Duration::from_millis(2);
 
+    /// A call from within the process has passed no layer, and has only its headers.
     pub fn of<T>(request: &tonic::Request<T>) -> Self {
-        request.extensions().get().cloned().unwrap_or_default()
+        let within = || Self::new(None, &request.metadata().clone().into_headers());
+        request.extensions().get().cloned().unwrap_or_else(within)
     }
 
     pub(super) fn new(identity: Option<String>, headers: &HeaderMap) -> Self {

@@ -1,13 +1,23 @@
 //! A value made from files, and made anew when they change.
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use itertools::Itertools;
 use parking_lot::Mutex;
+use prometheus_client::metrics::gauge::Gauge;
 
 use super::file::{decode_text, read_bytes};
+use super::metrics;
 use crate::Result;
+
+static FAULTY: LazyLock<Gauge> = LazyLock::new(|| {
+    metrics::register(
+        "faulty_files",
+        "Files whose last good contents are in force",
+        Gauge::default(),
+    )
+});
 
 type Load<T> = Box<dyn Fn(&[String]) -> Result<T> + Send + Sync>;
 
@@ -22,6 +32,20 @@ pub struct Reloading<T> {
 struct Latest<T> {
     contents: Result<Vec<Vec<u8>>>,
     value: Arc<T>,
+    is_faulty: bool,
+}
+
+impl<T> Latest<T> {
+    fn set_faulty(&mut self, is_faulty: bool) {
+        FAULTY.inc_by(i64::from(is_faulty) - i64::from(self.is_faulty));
+        self.is_faulty = is_faulty;
+    }
+}
+
+impl<T> Drop for Latest<T> {
+    fn drop(&mut self) {
+        self.set_faulty(false);
+    }
 }
 
 impl<T> Reloading<T> {
@@ -34,7 +58,12 @@ impl<T> Reloading<T> {
         let load: Load<T> = Box::new(load);
         let contents = read_all(&paths);
         let value = make(&paths, &contents, &load)?;
-        let latest = Mutex::new(Latest { contents, value });
+        let latest = Mutex::new(Latest {
+            contents,
+            value,
+            is_faulty: false,
+        });
+        LazyLock::force(&FAULTY);
         Ok(Self {
             paths,
             load,
@@ -46,7 +75,9 @@ impl<T> Reloading<T> {
         let mut latest = self.latest.lock();
         let contents = read_all(&self.paths);
         if contents != latest.contents {
-            match make(&self.paths, &contents, &self.load) {
+            let made = make(&self.paths, &contents, &self.load);
+            latest.set_faulty(made.is_err());
+            match made {
                 Ok(value) => {
                     tracing::info!(files = names(&self.paths), "reloaded");
                     latest.value = value;

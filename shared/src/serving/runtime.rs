@@ -8,9 +8,15 @@ use tokio::runtime::{Builder, Handle, RuntimeFlavor};
 /// a longer time a busy server would keep all those of its greatest burst.
 const SPARE_THREAD_TIME: Duration = Duration::from_millis(50);
 
+/// A query's thread waits for others. So admission, and not this, must be what limits them.
+const MOST_THREADS: usize = 16_384;
+
 pub fn runtime() -> Builder {
     let mut builder = Builder::new_multi_thread();
-    builder.enable_all().thread_keep_alive(SPARE_THREAD_TIME);
+    builder
+        .enable_all()
+        .thread_keep_alive(SPARE_THREAD_TIME)
+        .max_blocking_threads(MOST_THREADS);
     builder
 }
 

@@ -36,7 +36,8 @@ pub struct Services {
     pub names: &'static [&'static str],
     /// An encoded `FileDescriptorSet` that describes them.
     pub descriptors: &'static [u8],
-    pub gate: Gate,
+    /// `None` if the services admit their queries themselves.
+    pub gate: Option<Gate>,
 }
 
 pub struct Server {

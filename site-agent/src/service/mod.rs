@@ -10,6 +10,7 @@ mod session;
 mod stream;
 mod usage;
 
+use geofed_shared::interrupt::Interrupt;
 use geofed_shared::protocol::v1::site_service_server::SiteService;
 use geofed_shared::protocol::v1::{SessionRequest, SessionResponse};
 use geofed_shared::serving::{Call, Permit};
@@ -36,14 +37,16 @@ impl SiteService for Agent {
     ) -> Result<Response<Self::SessionStream>, Status> {
         let (call, permit) = (
             Call::of(&request),
-            request.extensions().get::<Permit>().cloned(),
+            request.extensions().get().map(Permit::take),
         );
         let (outbound, responses) = mpsc::channel(OUTBOUND_MESSAGES);
         let site = self.0.clone();
         tokio::spawn(async move {
-            let outcome = stream::serve(site, call, request.into_inner(), &outbound).await;
-            // The snapshot is gone by now, so a caller that has stopped reading holds nothing.
-            permit.inspect(Permit::release);
+            let memory = site.tracker.of_query(site.limits.query_memory);
+            let serving = stream::serve(site, call, request.into_inner(), &outbound);
+            let serving = Interrupt::holding(permit, memory).over(serving);
+            // The snapshot and the permit go with it, so a caller that has stopped reading holds nothing.
+            let outcome = serving.await;
             if let Err(error) = outcome {
                 outbound.send(Err(error.into())).await.ok();
             }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use geofed_shared::interrupt::Interrupt;
 use geofed_shared::protocol::Opening;
 use geofed_shared::protocol::v1::SessionRequest;
 use geofed_shared::protocol::v1::session_request::Body;
@@ -122,8 +123,9 @@ impl Requests<'_> {
             body => {
                 let reply = Reply::new(id, self.outbound.clone(), self.session.opening.credit());
                 let (session, credit) = (Arc::clone(&self.session), reply.credit());
+                let interrupt = Interrupt::current();
                 let task = async move {
-                    let last = session.answer(body, &reply).await;
+                    let last = interrupt.run_task(session.answer(body, &reply)).await;
                     reply
                         .end(last.inspect_err(|error| session.usage.note_failure(error)))
                         .await;

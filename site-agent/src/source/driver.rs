@@ -14,9 +14,9 @@ pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this much silence the kernel starts to ask whether the server is still there.
 pub(super) const KEEPALIVE: Duration = Duration::from_secs(20);
 
-/// A connection that has lain idle for longer is asked whether it lives, and has this long to answer.
-pub(super) const TRUSTED_IDLE: Duration = Duration::from_secs(30);
-pub(super) const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a pooled connection has to say that it lives, and any connection to end its transaction.
+/// One that takes longer is replaced.
+pub(super) const PING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// An abandoned statement gets this long to end by itself, which is cheaper than a cancel request.
 const GRACE: Duration = Duration::from_millis(10);

@@ -68,12 +68,17 @@ impl Pool {
     }
 
     pub(super) fn try_lease(self: &Arc<Self>) -> Result<Lease> {
-        let mut idle = std::iter::from_fn(|| self.state.lock().idle.pop());
-        let connection = match idle
-            .find_map(|(mut connection, _)| connection.is_usable().then_some(connection))
-        {
+        let idle = self.state.lock().idle.pop();
+        let usable =
+            idle.and_then(|(mut connection, _)| connection.is_usable().then_some(connection));
+        let connection = match usable {
             Some(connection) => connection,
-            None => self.database.connect(Purpose::Reading)?,
+            None => {
+                // What ended or froze the newest has most likely done so to the others.
+                let others = std::mem::take(&mut self.state.lock().idle);
+                drop(others);
+                self.database.connect(Purpose::Reading)?
+            }
         };
         self.state.lock().leased += 1;
         Ok(Lease {

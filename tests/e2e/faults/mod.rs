@@ -1,5 +1,7 @@
 //! Whatever fails and whenever, an answer is whole and right, or an error that names the site.
 
+mod cost;
+mod long_sql;
 mod phases;
 mod relay;
 mod restarts;

@@ -1,8 +1,12 @@
 //! What changes between two queries needs no restart of the coordinator.
 
+use std::sync::Arc;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
 use tonic::Code;
 
-use super::database;
+use super::{database, until_no_transaction};
 use crate::processes::{Client, Federation, Process, run};
 use crate::servers::free_port;
 
@@ -88,4 +92,34 @@ async fn a_changed_schema_is_picked_up() {
     );
     database.execute("DROP TABLE zones").await;
     assert_eq!(client.error(COUNT).await.code(), Code::NotFound);
+}
+
+#[tokio::test]
+async fn pooled_connections_that_have_frozen_are_replaced() {
+    let database = database().await;
+    let url = database.url();
+    let address = url.rsplit_once('@').unwrap().1.split('/').next().unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let relayed = url.replace(address, &listener.local_addr().unwrap().to_string());
+    let (address, freeze) = (address.to_owned(), Arc::new(Notify::new()));
+    let frozen = freeze.clone();
+    tokio::spawn(async move {
+        while let Ok((mut near, _)) = listener.accept().await {
+            let (mut far, frozen) = (TcpStream::connect(&address).await.unwrap(), frozen.clone());
+            tokio::spawn(async move {
+                tokio::select! {
+                    _ = tokio::io::copy_bidirectional(&mut near, &mut far) => {}
+                    () = frozen.notified() => std::future::pending().await,
+                }
+            });
+        }
+    });
+    let start = move || Federation::start(&[("a", &relayed)]);
+    let federation = tokio::task::spawn_blocking(start).await.unwrap();
+    let (client, count) = (federation.client(), "SELECT count(*) FROM a.zones");
+    client.await_statistics().await;
+    assert_eq!(client.value(count).await, "25");
+    until_no_transaction(&database).await;
+    freeze.notify_waiters();
+    assert_eq!(client.value(count).await, "25");
 }

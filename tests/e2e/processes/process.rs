@@ -24,7 +24,7 @@ pub(crate) struct Process {
     pub postgres: String,
     child: Child,
     log: Arc<(Mutex<String>, Condvar)>,
-    _config: Option<tempfile::NamedTempFile>,
+    config: Option<tempfile::NamedTempFile>,
 }
 
 impl Process {
@@ -53,7 +53,7 @@ impl Process {
                 .chain(arguments.iter().copied()),
         );
         let mut process = Self::start("geofed", &all);
-        process._config = Some(file);
+        process.config = Some(file);
         process
     }
 
@@ -105,8 +105,15 @@ impl Process {
             postgres: postgres.concat().replace("postgresql://", ""),
             child,
             log,
-            _config: None,
+            config: None,
         }
+    }
+
+    /// Replaces a coordinator's config file.
+    pub(crate) fn configure(&self, config: &str) {
+        let draft = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&draft, format!("version = 1\n{config}")).unwrap();
+        draft.persist(self.config.as_ref().unwrap()).unwrap();
     }
 
     /// As `--listen` takes it.

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use geofed_shared::serving::Admission;
 use geofed_shared::{Error, Result};
 use geofed_sql::SqlLimits;
 use serde::Deserialize;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// The working memory of all queries together.
@@ -19,6 +20,8 @@ pub struct Limits {
     pub tables: usize,
     /// Half of what an agent admits, so that two coordinators never queue there.
     pub concurrent_queries: usize,
+    /// Three quarters of those, unless it is set.
+    pub concurrent_queries_per_user: Option<usize>,
     pub queued_queries: usize,
     #[serde(with = "humantime_serde")]
     pub queue_timeout: Duration,
@@ -41,6 +44,7 @@ impl Default for Limits {
             sql_depth: 200,
             tables: 256,
             concurrent_queries: 16,
+            concurrent_queries_per_user: None,
             queued_queries: 256,
             queue_timeout: Duration::from_secs(60),
             query_timeout: Duration::from_secs(3600),
@@ -62,6 +66,19 @@ impl Limits {
         }
     }
 
+    pub(crate) fn admission(&self) -> Admission {
+        let all = self.concurrent_queries;
+        Admission {
+            methods: &[],
+            concurrent: all,
+            per_user: self
+                .concurrent_queries_per_user
+                .unwrap_or((all - all.div_ceil(4)).max(1)),
+            queued: self.queued_queries,
+            queue_timeout: self.queue_timeout,
+        }
+    }
+
     pub fn request_bytes(&self) -> usize {
         self.sql_bytes.saturating_add(PARAMETER_BYTES)
     }
@@ -74,6 +91,10 @@ impl Limits {
             ("sql_depth", self.sql_depth == 0),
             ("tables", self.tables == 0),
             ("concurrent_queries", self.concurrent_queries == 0),
+            (
+                "concurrent_queries_per_user",
+                self.concurrent_queries_per_user == Some(0),
+            ),
             ("query_timeout", self.query_timeout.is_zero()),
             ("connections", self.connections == 0),
             ("cursor_timeout", self.cursor_timeout.is_zero()),

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use geofed_catalog::SiteConfig;
 use geofed_shared::protocol::SiteName;
-use geofed_shared::serving::read_toml;
+use geofed_shared::serving::{parse_toml, read_text};
 use geofed_shared::{Error, Result};
 use geofed_sql::RelationDefinition;
 use serde::Deserialize;
@@ -20,6 +20,8 @@ pub struct Config {
     pub sites: BTreeMap<SiteName, SiteConfig>,
     pub relations: Vec<RelationDefinition>,
     pub views: Vec<ViewConfig>,
+    /// The users who may see and cancel every query.
+    pub operators: BTreeSet<String>,
     pub limits: Limits,
 }
 
@@ -37,14 +39,22 @@ struct File {
     sites: BTreeMap<String, SiteConfig>,
     relations: BTreeMap<String, RelationDefinition>,
     views: BTreeMap<String, ViewConfig>,
+    operators: BTreeSet<String>,
     limits: Limits,
 }
 
 impl Config {
+    pub fn load(file: Option<&Path>, sites: &[String]) -> Result<Self> {
+        let read = |path: &Path| {
+            Self::parse(&read_text(path)?, path).map_err(|error| error.context(path.display()))
+        };
+        let config = file.map(read).transpose()?;
+        config.unwrap_or_default().with_sites(sites)
+    }
+
     /// Each of `sites` is `NAME=URL`. It replaces the URL of the file's site of that name, and
     /// keeps its credentials.
-    pub fn load(file: Option<&Path>, sites: &[String]) -> Result<Self> {
-        let mut config = file.map(Self::read).transpose()?.unwrap_or_default();
+    pub fn with_sites(mut self, sites: &[String]) -> Result<Self> {
         let mut seen = BTreeSet::new();
         for flag in sites {
             let named = flag
@@ -59,25 +69,20 @@ impl Config {
                     "site {name} is given twice; put commas between the URLs of an agent's replicas"
                 )));
             }
-            config.sites.entry(name).or_default().set_url(url);
+            self.sites.entry(name).or_default().set_url(url);
         }
-        Ok(config)
+        Ok(self)
     }
 
-    fn read(path: &Path) -> Result<Self> {
-        let file: File = read_toml(path)?;
-        let in_file = |error: Error| error.context(path.display());
-        file.limits.check().map_err(in_file)?;
+    /// `text` is that of the file at `path`.
+    pub fn parse(text: &str, path: &Path) -> Result<Self> {
+        let file: File = parse_toml(text)?;
+        file.limits.check()?;
         let mut sites = BTreeMap::new();
         for (name, mut site) in file.sites {
             site.anchor(path.parent().unwrap_or(Path::new("")));
-            if sites
-                .insert(SiteName::new(&name).map_err(in_file)?, site)
-                .is_some()
-            {
-                return Err(in_file(Error::invalid(format_args!(
-                    "site {name} is given twice"
-                ))));
+            if sites.insert(SiteName::new(&name)?, site).is_some() {
+                return Err(Error::invalid(format_args!("site {name} is given twice")));
             }
         }
         let (relations, views) = (file.relations.into_iter(), file.views.into_iter());
@@ -89,6 +94,7 @@ impl Config {
             views: views
                 .map(|(name, rest)| ViewConfig { name, ..rest })
                 .collect(),
+            operators: file.operators,
             limits: file.limits,
         })
     }

@@ -21,6 +21,7 @@ use itertools::Itertools;
 use super::fetch::with_attributes;
 use super::{Rows, TupleStream, Tuples, generate};
 use crate::context::{SliceContext, StepContext};
+use crate::wide_rows::copied_bytes;
 
 /// A batch has at most this many rows, and no further row once its shapes have this many bytes.
 const BATCH_ROWS: usize = 32 << 10;
@@ -168,7 +169,8 @@ impl<'a> Evaluator<'a> {
     }
 
     fn shape_bytes(&self, tuples: &Tuples) -> Result<Vec<usize>> {
-        let mut bytes = vec![0; tuples.len()];
+        let constants = self.program.exprs.iter().map(copied_bytes).sum();
+        let mut bytes = vec![constants; tuples.len()];
         for attribute in self
             .attributes
             .iter()

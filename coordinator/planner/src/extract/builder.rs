@@ -12,7 +12,9 @@ use super::volatile::varies;
 use crate::graph::Set;
 use crate::graph::{FOUND, Inputs, JoinKind, ROW, Source};
 use crate::settings::Settings;
-use geofed_logical::expr::{any, has_subquery, is_spatial_call, is_strict, substitute};
+use geofed_logical::expr::{
+    any, copies_too_much, has_subquery, is_spatial_call, is_strict, substitute,
+};
 use geofed_logical::marker::Marker;
 use geofed_logical::restriction::Restriction;
 use geofed_logical::srid;
@@ -101,7 +103,8 @@ impl GraphBuilder<'_> {
             }
             _ if !is_region(plan, self.settings) => self.local(plan, alias),
             LogicalPlan::Projection(projection) => {
-                let mut subtree = self.add(&projection.input, alias, room)?;
+                let mut subtree =
+                    self.add_below(&projection.expr, &projection.input, alias, room)?;
                 let key = Marker::RowKey.call(
                     subtree
                         .identity
@@ -128,7 +131,12 @@ impl GraphBuilder<'_> {
                 Ok(subtree)
             }
             LogicalPlan::Filter(filter) => {
-                let mut subtree = self.add(&filter.input, alias, room)?;
+                let mut subtree = self.add_below(
+                    std::slice::from_ref(&filter.predicate),
+                    &filter.input,
+                    alias,
+                    room,
+                )?;
                 for conjunct in split_conjunction_owned(substitute(
                     &filter.predicate,
                     filter.input.schema(),
@@ -157,6 +165,24 @@ impl GraphBuilder<'_> {
                 None => self.local(plan, alias),
             },
         }
+    }
+
+    /// Adds the input of `exprs`, or makes it a local input if they would copy too much of it.
+    fn add_below(
+        &mut self,
+        exprs: &[Expr],
+        input: &LogicalPlan,
+        alias: Option<&str>,
+        room: usize,
+    ) -> Result<Subtree> {
+        let (inputs, children) = (self.inputs.clone(), self.children.len());
+        let subtree = self.add(input, alias, room)?;
+        if !copies_too_much(exprs, input.schema(), &subtree.columns) {
+            return Ok(subtree);
+        }
+        self.inputs = inputs;
+        self.children.truncate(children);
+        self.local(input, alias)
     }
 
     fn local(&mut self, plan: &LogicalPlan, alias: Option<&str>) -> Result<Subtree> {

@@ -15,7 +15,7 @@ use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::dependent::below_grouping;
-use geofed_logical::expr::{any, filtered};
+use geofed_logical::expr::{any, copies_too_much, filtered};
 use geofed_logical::marker::Marker;
 
 /// Whether two evaluations for one row can differ. A graph gives `row_id()` a stable value.
@@ -72,6 +72,7 @@ fn picks_any(condition: &Expr, picks: fn(&Expr) -> bool) -> bool {
 
 /// DataFusion's rule, but a varying condition that reads no column stays where it is written, as
 /// in PostgreSQL. Below a join it would sample one side's rows rather than the pairs.
+/// Nor does a condition go below a projection of which it would copy too much.
 #[derive(Debug)]
 struct PushDownStable(PushDownFilter);
 
@@ -93,6 +94,16 @@ impl OptimizerRule for PushDownStable {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
+        if let LogicalPlan::Filter(filter) = &plan
+            && let LogicalPlan::Projection(below) = &*filter.input
+            && copies_too_much(
+                std::slice::from_ref(&filter.predicate),
+                &below.schema,
+                &below.expr,
+            )
+        {
+            return Ok(Transformed::no(plan));
+        }
         match set_apart(&plan, |conjunct| {
             varies(conjunct) && !conjunct.any_column_refs()
         })? {

@@ -30,6 +30,7 @@ use arrow_flight::{
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use geofed_engine::Purpose;
 use geofed_shared::serving::Presented;
 use geofed_shared::{Error, Result};
 use prost::Message;
@@ -70,7 +71,7 @@ impl FlightSql {
         };
         Ok(self
             .coordinator
-            .describe(&sql, caller)
+            .describe(&sql, caller, Purpose::Running)
             .await?
             .schema
             .clone())
@@ -82,7 +83,10 @@ impl FlightSql {
             .and_then(|any| any.unpack().ok().flatten());
         let ActionCreatePreparedStatementRequest { query, .. } =
             request.ok_or_else(|| malformed("action"))?;
-        let prepared = self.coordinator.describe(&query, caller).await?;
+        let prepared = self
+            .coordinator
+            .describe(&query, caller, Purpose::Browsing)
+            .await?;
         let result = ActionCreatePreparedStatementResult {
             prepared_statement_handle: Statement::new(query).handle(),
             dataset_schema: ipc(&prepared.schema)?,
@@ -149,7 +153,7 @@ impl FlightService for FlightSql {
         &self,
         request: Request<FlightDescriptor>,
     ) -> Result<Response<FlightInfo>, Status> {
-        let caller = self.coordinator.origin(&request).caller;
+        let caller = self.coordinator.caller(&request);
         let descriptor = request.into_inner();
         let command = command(&descriptor.cmd)?;
         let (ticket, promise_schema) = match &command {
@@ -188,7 +192,7 @@ impl FlightService for FlightSql {
         &self,
         request: Request<FlightDescriptor>,
     ) -> Result<Response<SchemaResult>, Status> {
-        let caller = self.coordinator.origin(&request).caller;
+        let caller = self.coordinator.caller(&request);
         let schema = self
             .result_schema(command(&request.get_ref().cmd)?, &caller)
             .await?;
@@ -201,15 +205,15 @@ impl FlightService for FlightSql {
         &self,
         request: Request<Ticket>,
     ) -> Result<Response<Self::DoGetStream>, Status> {
-        let origin = self.coordinator.origin(&request);
+        let caller = self.coordinator.caller(&request);
         match command(&request.get_ref().ticket)? {
             Command::TicketStatementQuery(TicketStatementQuery { statement_handle }) => {
                 let statement = Statement::from_handle(&statement_handle)?;
                 let parameters = statement.values()?;
-                let registered = self.running.register(&origin.caller, statement.run);
+                let registered = self.running.register(&caller, statement.run);
                 let running = self
                     .coordinator
-                    .start(origin, statement.sql, parameters, registered.token())
+                    .start(caller, statement.sql, parameters, registered.token())
                     .await?;
                 let batches = running.batches.inspect(move |_| {
                     let _until_the_stream_ends = &registered;
@@ -218,7 +222,7 @@ impl FlightService for FlightSql {
             }
             command => {
                 let listing = match browse::scope(&command) {
-                    Some(only) => self.coordinator.list(only, &origin.caller).await,
+                    Some(only) => self.coordinator.list(only, &caller).await,
                     None => Default::default(),
                 };
                 let batch = browse::answer(command, &listing)?;
@@ -257,7 +261,7 @@ impl FlightService for FlightSql {
         &self,
         request: Request<Action>,
     ) -> Result<Response<Self::DoActionStream>, Status> {
-        let caller = self.coordinator.origin(&request).caller;
+        let caller = self.coordinator.caller(&request);
         let Action { r#type, body } = request.into_inner();
         let result = match r#type.as_str() {
             PREPARE => self.prepare(&body, &caller).await?,

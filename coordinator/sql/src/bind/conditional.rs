@@ -18,20 +18,19 @@ impl Binder<'_> {
     /// A chain of `AND`s or of `OR`s.
     pub(super) fn connective(
         &mut self,
-        mut chain: &ast::Expr,
+        chain: &ast::Expr,
         connective: &BinaryOperator,
     ) -> Result<Typed> {
-        let mut operands = Vec::new();
-        while let ast::Expr::BinaryOp { left, op, right } = chain
-            && op == connective
-        {
-            operands.push(&**right);
-            chain = left;
+        let (mut pending, mut operands) = (vec![chain], Vec::new());
+        while let Some(part) = pending.pop() {
+            match part {
+                ast::Expr::BinaryOp { left, op, right } if op == connective => {
+                    pending.extend([&**right, &**left])
+                }
+                operand => operands.push(operand),
+            }
         }
-        let (values, name) = (
-            self.exprs([chain].into_iter().chain(operands.into_iter().rev()))?,
-            connective.to_string(),
-        );
+        let (values, name) = (self.exprs(operands)?, connective.to_string());
         let terms: Vec<Expr> = values
             .into_iter()
             .map(|value| {

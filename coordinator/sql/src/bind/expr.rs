@@ -7,7 +7,9 @@ use datafusion::sql::sqlparser::ast::{
     self, AccessExpr, BinaryOperator, CastKind, CeilFloorKind, DateTimeField, Ident, Spanned,
     Subscript, UnaryOperator, Value,
 };
+use geofed_logical::expr::size;
 use geofed_shared::function::Call;
+use geofed_shared::interrupt::checkpoint;
 use geofed_shared::serving::suggestion;
 use geofed_shared::types::time::Interval;
 use geofed_shared::types::{Datum, Type, text};
@@ -18,11 +20,16 @@ use super::collation::Collation;
 use super::fold::{fault, fold};
 use super::scope::Field;
 use super::{Binder, Parameters, Typed, unsupported};
+use crate::dialect::LONG_SUM;
 use crate::names::matching;
 use crate::syntax::trim_function;
 
 /// PostgreSQL's limit.
 const MOST_PARAMETERS: usize = 65_535;
+
+/// How far an expression may outgrow its text. A form such as `BETWEEN` copies an operand, so a nest
+/// of them doubles at each level.
+const MOST_COPIED_NODES: usize = 100_000;
 
 impl Binder<'_> {
     /// An expression that is part of no other.
@@ -41,7 +48,15 @@ impl Binder<'_> {
     }
 
     pub(super) fn expr(&mut self, expr: &ast::Expr) -> Result<Typed> {
-        self.form(expr).map_err(|error| {
+        checkpoint();
+        let most = self.sql.len() + MOST_COPIED_NODES;
+        let bounded = |value: Typed| match size(&value.expr) <= most {
+            true => Ok(value),
+            false => Err(Error::limit(
+                "the expression repeats its operands too often; compute them in a subquery",
+            )),
+        };
+        self.form(expr).and_then(bounded).map_err(|error| {
             if error.position.is_some() {
                 error
             } else {
@@ -74,6 +89,11 @@ impl Binder<'_> {
                 op: BinaryOperator::Overlaps,
                 ..
             } => Err(unsupported("OVERLAPS between periods")),
+            E::BinaryOp {
+                left,
+                op: LONG_SUM,
+                right,
+            } if let E::Tuple(terms) = &**right => self.long_sum(left, terms),
             E::BinaryOp { left, op, right } => self.binary(left, &operator_name(op), right),
             E::UnaryOp { op, expr } => self.unary(*op, expr),
             E::Cast {

@@ -12,7 +12,7 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::sql::sqlparser::ast;
 use geofed_logical::interchange::Interchange;
 use geofed_shared::types::{Category, Declared, Type};
-use geofed_shared::{Result, function};
+use geofed_shared::{Error, Result, function};
 use itertools::Itertools;
 
 use super::call::Arguments;
@@ -20,6 +20,9 @@ use super::compare::comparison;
 use super::typed::Typing;
 use super::{Binder, Typed};
 use crate::plan::{reference, type_of};
+
+/// `arrow_cast` reads the name of a type by recursion.
+const MOST_BRACKETS_IN_A_TYPE: usize = 200;
 
 impl Binder<'_> {
     pub(super) fn is_engines(&self, name: &str) -> bool {
@@ -130,6 +133,15 @@ impl Binder<'_> {
         mut arguments: Arguments,
         written: Option<&ast::Function>,
     ) -> Result<Option<Typed>> {
+        let nests_deeply = |value: &Typed| {
+            let brackets = value.as_str().map(|name| name.matches('(').count());
+            brackets.is_some_and(|brackets| brackets > MOST_BRACKETS_IN_A_TYPE)
+        };
+        if name.starts_with("arrow_") && arguments.values.iter().skip(1).any(nests_deeply) {
+            return Err(Error::limit(format!(
+                "the type in {name} has more than {MOST_BRACKETS_IN_A_TYPE} brackets"
+            )));
+        }
         // JSON, arrays and the like came from the sites as text.
         if arguments.values.iter().any(|value| value.text.is_some()) {
             arguments.values.iter_mut().for_each(|value| {

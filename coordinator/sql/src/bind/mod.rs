@@ -16,6 +16,7 @@ mod fold;
 mod from;
 mod group;
 mod join;
+mod long_sum;
 mod query;
 mod relation;
 mod scope;

@@ -1,10 +1,12 @@
 //! CSV as PostgreSQL writes it: NULL is nothing, and the empty string is `""`. Shapes are WKT.
 
+use std::borrow::Cow;
 use std::io::{self, Write};
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::Schema;
 use geofed_shared::protocol::v1::DatumKind;
+use geofed_shared::serving::printable;
 
 use super::cell::Cells;
 use super::{Bytes, Encoder, Stop};
@@ -13,10 +15,11 @@ pub(super) struct Csv {
     /// Taken when it is written.
     header: Option<Vec<String>>,
     guard_formulas: bool,
+    is_terminal: bool,
 }
 
 impl Csv {
-    pub(super) fn new(schema: &Schema, guard_formulas: bool) -> Self {
+    pub(super) fn new(schema: &Schema, guard_formulas: bool, is_terminal: bool) -> Self {
         Self {
             header: Some(
                 schema
@@ -26,6 +29,15 @@ impl Csv {
                     .collect(),
             ),
             guard_formulas,
+            is_terminal,
+        }
+    }
+
+    fn shown<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        if self.is_terminal {
+            printable(text)
+        } else {
+            text.into()
         }
     }
 
@@ -34,7 +46,7 @@ impl Csv {
             return Ok(());
         };
         for (position, name) in names.iter().enumerate() {
-            field(position, Some(name), self.guard_formulas, out)?;
+            field(position, Some(&self.shown(name)), self.guard_formulas, out)?;
         }
         out.write_all(b"\n")
     }
@@ -47,7 +59,9 @@ impl Encoder for Csv {
         for row in 0..batch.num_rows() {
             for (position, cells) in columns.iter().enumerate() {
                 let guard = self.guard_formulas && cells.kind == DatumKind::Text;
-                field(position, cells.text(row)?.as_deref(), guard, out)?;
+                let text = cells.text(row)?;
+                let text = text.as_deref().map(|text| self.shown(text));
+                field(position, text.as_deref(), guard, out)?;
             }
             out.write_all(b"\n")?;
         }

@@ -111,7 +111,11 @@ impl Output {
     pub(super) fn open(&self, schema: SchemaRef) -> Result<Writer> {
         let encoder: Box<dyn Encoder> = match self.format {
             Format::Table => Box::new(table::Table::new(&schema)),
-            Format::Csv => Box::new(csv::Csv::new(&schema, self.guard_formulas)),
+            Format::Csv => Box::new(csv::Csv::new(
+                &schema,
+                self.guard_formulas,
+                self.is_terminal(),
+            )),
             Format::Json => Box::new(Json::new(&schema, Layout::Array)?),
             Format::Ndjson => Box::new(Json::new(&schema, Layout::Lines)?),
             Format::Geojson => Box::new(Json::new(&schema, Layout::Features)?),

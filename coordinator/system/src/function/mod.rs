@@ -23,6 +23,9 @@ type Entry = (&'static str, fn(&Arguments) -> Result<Datum>);
 /// Those from this one on need the sites' descriptions.
 const FIRST_OF_CATALOG: usize = session::ENTRIES.len();
 
+/// These act, so they run for each row and never while a query is planned.
+const VOLATILE: [&str; 2] = ["set_config", "geofed_cancel"];
+
 static ENTRIES: LazyLock<Vec<Entry>> =
     LazyLock::new(|| [session::ENTRIES, aliases::ENTRIES, objects::ENTRIES].concat());
 
@@ -32,7 +35,7 @@ pub fn all() -> &'static [Function] {
         let overloads = |(at, (signature, _)): (usize, &Entry)| {
             let mut properties = Properties::default();
             properties.section = "The session and the catalog";
-            properties.volatility = if signature.starts_with("set_config") {
+            properties.volatility = if VOLATILE.iter().any(|name| signature.starts_with(name)) {
                 Volatility::Volatile
             } else {
                 Volatility::Immutable

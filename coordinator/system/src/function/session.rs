@@ -47,6 +47,9 @@ pub(super) const ENTRIES: &[Entry] = &[
         },
     ),
     ("set_config(text, text, bool) text", set_config),
+    ("geofed_cancel(id text) bool", |a| {
+        Ok((a.database.cancel)(a.text(0)).into())
+    }),
     ("pg_get_userbyid(oid) name", |a| {
         let found = a.database.roles().find(|(oid, _)| *oid == a.oid(0));
         Ok(found

@@ -9,6 +9,7 @@ use super::must_fit;
 use super::text::join;
 use crate::function::adapter::{Any, Rest};
 use crate::function::{Call, Library, Scale};
+use crate::interrupt::checkpoint;
 use crate::types::numeric::Numeric;
 use crate::types::{Datum, Type, order, text};
 use crate::{Error, Result, SqlState};
@@ -245,6 +246,7 @@ pub(super) fn define(f: &mut Library) {
             );
             series_length(last.minus(&next)?.to_float(), step.to_float())?;
             while next.cmp(&last) != end {
+                checkpoint();
                 let following = next.plus(&step)?;
                 all.push(Datum::from(std::mem::replace(&mut next, following)));
             }

@@ -6,6 +6,7 @@ use super::must_fit;
 use super::regex::{Groups, Regex};
 use crate::function::Library;
 use crate::function::row::Row;
+use crate::interrupt::checkpoint;
 use crate::types::{Datum, Letters};
 use crate::{Error, Result, SqlState};
 
@@ -166,6 +167,7 @@ pub(super) fn define(f: &mut Library) {
 
 /// Whether the whole text fits. After a mismatch, the last `%` takes one more character.
 fn like(text: &str, pattern: &str) -> Result<bool> {
+    const LONG_PATTERN: usize = 16;
     let (mut text, mut pattern, mut retry) = (text.chars(), pattern.chars(), None);
     loop {
         let fits = match pattern.next() {
@@ -190,6 +192,10 @@ fn like(text: &str, pattern: &str) -> Result<bool> {
             };
             if later.next().is_none() {
                 return Ok(false);
+            }
+            // Each try may read the whole pattern.
+            if rest.as_str().len() > LONG_PATTERN {
+                checkpoint();
             }
             (text, pattern) = (later.clone(), rest.clone());
         }

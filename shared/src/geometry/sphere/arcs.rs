@@ -9,6 +9,7 @@ use super::{TOLERANCE, enclosed_pole, wrap};
 use crate::geometry::index::stop_if;
 use crate::geometry::shape::Paths;
 use crate::geometry::{Bbox, Dimension};
+use crate::interrupt::checkpoint;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ball {
@@ -126,6 +127,7 @@ impl Arcs {
 
     /// The edges all of whose enclosing balls `near` accepts.
     pub(super) fn edges_where(&self, near: impl Fn(Ball) -> bool) -> impl Iterator<Item = &Edge> {
+        checkpoint();
         let mut pending = vec![self.root()];
         std::iter::from_fn(move || {
             loop {

@@ -4,6 +4,7 @@ mod exchange;
 mod replies;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -46,6 +47,8 @@ struct Stream {
     encoder: Encoder,
     credit: u64,
     runtime: Handle,
+    /// It is set once the agent has given the stream a place among its running queries, or has refused to.
+    answered: Arc<AtomicBool>,
     dropped: CancellationToken,
 }
 
@@ -71,19 +74,22 @@ impl Session {
             request.metadata_mut().insert("traceparent", traceparent);
         }
 
-        let dropped = CancellationToken::new();
+        let (answered, dropped) = (Arc::<AtomicBool>::default(), CancellationToken::new());
         let stream = Stream {
             exchange: exchange.clone(),
             encoder: Encoder::for_link(opening.bytes_per_second),
             credit: opening.credit(),
             runtime: Handle::current(),
+            answered: answered.clone(),
             dropped: dropped.clone(),
         };
         tokio::spawn(async move {
             let receive = async {
                 let client = SiteServiceClient::new(channel);
                 let mut client = client.max_decoding_message_size(MAX_MESSAGE_BYTES);
-                let mut responses = client.session(request).await?.into_inner();
+                let response = client.session(request).await;
+                answered.store(true, Relaxed);
+                let mut responses = response?.into_inner();
                 while let Some(response) = responses.message().await? {
                     exchange.deliver(response);
                 }
@@ -134,6 +140,11 @@ impl Session {
             .runtime
             .spawn_blocking(move || exchange.send(id, encoder.request(&request)));
         Replies::new(call)
+    }
+
+    /// Whether it is still on its way to the agent, or in the agent's queue.
+    pub fn is_waiting(&self) -> bool {
+        !self.0.answered.load(Relaxed)
     }
 
     pub fn traffic(&self) -> Traffic {

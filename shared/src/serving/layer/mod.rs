@@ -8,8 +8,9 @@ use std::convert::Infallible;
 
 use tonic::body::Body;
 use tonic::service::Routes;
-use tower::ServiceBuilder;
-use tower::util::BoxCloneService;
+use tonic::{Code, Status};
+use tower::util::{BoxCloneService, MapResponse};
+use tower::{Layer, ServiceBuilder};
 
 use crate::Error;
 pub use admission::{Admission, Gate, Permit};
@@ -21,15 +22,28 @@ type Response = http::Response<Body>;
 pub(super) type Stack = BoxCloneService<Request, Response, Infallible>;
 
 /// Refusals are counted too, and a stranger never takes a place in the queue.
-pub(super) fn stack(routes: Routes, authentication: Authentication, gate: Gate) -> Stack {
+pub(super) fn stack(routes: Routes, authentication: Authentication, gate: Option<Gate>) -> Stack {
+    let routes = Stack::new(MapResponse::new(routes.prepare(), explain_unknown_method));
     let layered = ServiceBuilder::new()
         .layer_fn(metering::wrap)
         .layer(authentication)
-        .layer(gate)
-        .service(Stack::new(routes.prepare()));
+        .service(gate.iter().fold(routes, |inner, gate| gate.layer(inner)));
     Stack::new(layered)
 }
 
+/// The router refuses a method that it lacks without a word.
+fn explain_unknown_method(response: Response) -> Response {
+    match Status::from_header_map(response.headers()) {
+        Some(status) if status.code() == Code::Unimplemented && status.message().is_empty() => {
+            refusal(Error::unsupported(
+                "this server has no such method; a client connects to a coordinator (geofed serve), \
+                 and a site's URL names an agent (geofed-agent)",
+            ))
+        }
+        _ => response,
+    }
+}
+
 fn refusal(error: Error) -> Response {
-    tonic::Status::from(error).into_http()
+    Status::from(error).into_http()
 }

@@ -275,9 +275,11 @@ impl Search {
             Result::<_>::Ok(())
         };
         let interrupt = Interrupt::current();
-        probes
-            .par_chunks_mut(8)
-            .try_for_each(|some| interrupt.within(|| some.iter_mut().try_for_each(improve)))?;
+        interrupt.on_own_threads(|| {
+            probes
+                .par_chunks_mut(8)
+                .try_for_each(|some| interrupt.within(|| some.iter_mut().try_for_each(improve)))
+        })?;
 
         let mut named: Vec<_> = probes
             .iter()

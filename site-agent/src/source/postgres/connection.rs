@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use geofed_shared::{Error, Result};
@@ -17,7 +17,7 @@ use super::wire::{Binary, Bound};
 use super::{catalog, failure};
 use crate::source::TableActivity;
 use crate::source::database::{Connection, OnRow, Query, cancelled, redefined};
-use crate::source::driver::{Driver, PING_TIMEOUT, TRUSTED_IDLE, cancel_until, no_answer};
+use crate::source::driver::{Driver, PING_TIMEOUT, cancel_until, no_answer};
 use crate::source::relation::{Relation, Relations};
 use crate::source::sql::Statement;
 
@@ -49,7 +49,6 @@ pub(super) struct Session {
     shuns_scans: bool,
     /// A cancel request or a statement may still be on its way.
     spoilt: bool,
-    last_used: Instant,
 }
 
 /// Why a statement's rows end early.
@@ -69,7 +68,6 @@ impl Session {
             verified: HashSet::new(),
             shuns_scans: false,
             spoilt: false,
-            last_used: Instant::now(),
         }
     }
 
@@ -139,16 +137,8 @@ impl Session {
 impl Connection for Session {
     fn is_usable(&mut self) -> bool {
         self.driver.run(async {
-            if self.last_used.elapsed() > TRUSTED_IDLE {
-                return matches!(
-                    tokio::time::timeout(PING_TIMEOUT, self.client.batch_execute("")).await,
-                    Ok(Ok(()))
-                );
-            }
-            // One turn to learn that the server has hung up, and one for the client to act on it.
-            tokio::task::yield_now().await;
-            tokio::task::yield_now().await;
-            !self.client.is_closed()
+            let ping = tokio::time::timeout(PING_TIMEOUT, self.client.batch_execute(""));
+            matches!(ping.await, Ok(Ok(())))
         })
     }
 
@@ -231,7 +221,6 @@ impl Connection for Session {
             }
         });
         self.spoilt |= !intact;
-        self.last_used = Instant::now();
         if let Some(prelude) = &mut self.prelude {
             *prelude = if outcome.is_ok() {
                 AFTER_SUCCESS

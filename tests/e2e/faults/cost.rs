@@ -1,0 +1,83 @@
+//! Queries that would take all the memory, or each other's places.
+
+use futures::future::join_all;
+use tonic::Code;
+
+use super::{connections, database, until};
+use crate::processes::{Federation, Process};
+
+/// An agent whose config file has these limits.
+fn agent(source: &str, limits: &str) -> Process {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, format!("version = 1\n[limits]\n{limits}")).unwrap();
+    Process::agent(source, &["--config", file.path().to_str().unwrap()])
+}
+
+#[tokio::test]
+async fn what_expressions_make_counts_against_the_memory_of_either_server() {
+    let (database, limit) = (database().await, "query_memory = '32 MiB'");
+    let agents = vec![("a", agent(&database.url(), limit))];
+    let federation = Federation::over(agents, &format!("[limits]\n{limit}"));
+    let client = federation.client();
+    let long = "length(repeat(md5(id::text), 1000000))";
+    let dense = "ST_NPoints(ST_Segmentize(ST_Expand(geom, 1000), 0.002))";
+    for (sql, is_at_site) in [
+        (
+            format!("SELECT {long} FROM generate_series(1, 100) id"),
+            false,
+        ),
+        (format!("SELECT id FROM a.zones WHERE {dense} > id"), true),
+    ] {
+        let error = client.error(&sql).await;
+        let message = error.message();
+        assert_eq!(error.code(), Code::ResourceExhausted, "{error}");
+        assert!(message.contains("query_memory is 32.0 MiB"), "{error}");
+        assert_eq!(message.starts_with("site a"), is_at_site, "{error}");
+    }
+    assert_eq!(client.value("SELECT count(*) FROM a.zones").await, "25");
+}
+
+#[tokio::test]
+async fn a_large_value_on_every_row_streams_within_the_limit() {
+    let database = database().await;
+    let agents = vec![("a", Process::agent(&database.url(), &[]))];
+    let federation = Federation::over(agents, "[limits]\nquery_memory = '64 MiB'");
+    let large = "SELECT repeat(md5(min(name)), 32768) AS t FROM a.zones";
+    let either = |text: &str| format!("octet_length(CASE WHEN id % 2 = 0 THEN {text} ELSE '' END)");
+    let (constant, joined) = (either(&format!("({large})")), either("t"));
+    for sql in [
+        format!("SELECT sum({constant}) FROM generate_series(1, 1000) id"),
+        format!("SELECT sum({constant}) FROM a.points WHERE id < 1000"),
+        format!("SELECT sum({joined}) FROM ({large}) l, generate_series(1, 1000) id"),
+    ] {
+        let bytes = federation.client().value(&sql).await;
+        assert_eq!(bytes, (500 << 20).to_string(), "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn queries_that_take_two_sites_in_opposite_orders_all_finish() {
+    let database = database().await;
+    let limits = "concurrent_queries = 2\nqueue_timeout = '10m'";
+    let agents = ["a", "b"].map(|site| (site, agent(&database.url(), limits)));
+    let federation = Federation::over(agents.into(), "[limits]\nquery_timeout = '2m'");
+    federation.client().await_statistics().await;
+    let locker = database.reconnect().await;
+    locker.execute("BEGIN; LOCK TABLE zones").await;
+    let queries = [("a", "b"), ("b", "a")].repeat(2).into_iter();
+    let queries = queries.map(|(first, second)| {
+        let client = federation.client();
+        let sql = format!(
+            "SELECT count(*) FROM {second}.points WHERE id < (SELECT max(id) FROM {first}.zones)"
+        );
+        tokio::spawn(async move { client.value(&sql).await })
+    });
+    let queries: Vec<_> = queries.collect();
+    // Each now holds a place at its first site, and none is left.
+    let waiting = connections("wait_event_type = 'Lock'");
+    until(&database, &format!("(SELECT count(*) {waiting}) = 4")).await;
+    locker.execute("COMMIT").await;
+    for count in join_all(queries).await {
+        assert_eq!(count.unwrap(), "24");
+    }
+}
