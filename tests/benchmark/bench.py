@@ -17,12 +17,16 @@ NETWORKS = {"wan": Network(round_trip_s=0.020, bytes_per_s=100e6 / 8), "lan": No
 COORDINATOR = "coordinator"
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
 class Server:
     """One of geofed's binaries, on a free port of loopback."""
 
     def __init__(self, name: str, program: str, *arguments: str) -> None:
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port: int = probe.getsockname()[1]
+        self.port = free_port()
         self.log = cluster.HOME / f"{name}.log"
         self.log.write_bytes(b"")
         self._command = [str(BINARIES / program), *arguments, "--listen", f"127.0.0.1:{self.port}"]
@@ -49,6 +53,10 @@ class Server:
     def kill(self) -> None:
         self._process.kill()
         self._process.wait()
+
+    def processor_seconds(self) -> float:
+        user, system = Path(f"/proc/{self._process.pid}/stat").read_text().rsplit(")", 1)[1].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
     def resident_megabytes(self) -> float:
         return self._status("VmRSS")

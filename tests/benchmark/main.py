@@ -9,6 +9,7 @@ import idle
 import kernel
 import load
 import optimizer
+import overload
 import peers
 import postgres_port
 import quadtree
@@ -27,6 +28,7 @@ SUITES = {
     "growth": growth,
     "streaming": streaming,
     "load": load,
+    "overload": overload,
     "quadtree": quadtree,
 }
 

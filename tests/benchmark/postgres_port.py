@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import socket
 import statistics
 import subprocess
 import time
@@ -14,7 +13,7 @@ import psycopg
 import cluster
 import measure
 from answers import expected_rows, read_queries
-from bench import COORDINATOR, NETWORKS, Bench
+from bench import COORDINATOR, NETWORKS, Bench, free_port
 from engines import flight_query, open_flight, start_geofed
 from report import print_table
 
@@ -89,8 +88,7 @@ def state_map(bench: Bench, port: int, runs: int) -> bool:
 
 
 def run(args: argparse.Namespace) -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     bench = Bench(NETWORKS[args.net], args.timeout)
     with cluster.running(), bench.cleanup:
         flight_port = start_geofed(bench, serving=("--postgres-listen", f"127.0.0.1:{port}"))
