@@ -43,7 +43,7 @@ def open_layer(port: str, database: str, schema: str, table: str) -> QgsVectorLa
     layer = QgsVectorLayer(uri.uri(False), "counties", "postgres")
     if not layer.isValid():
         raise SystemExit(f"QGIS cannot open {table}")
-    layer.renderer().setSymbol(QgsFillSymbol.createSimple({"color": "white"}))
+    layer.renderer().setSymbol(QgsFillSymbol.createSimple({"style": "no"}))
     return layer
 
 
@@ -84,7 +84,7 @@ def rivers(port: str, file: str) -> None:
     shading.updateClasses(layer, 9)
     layer.setRenderer(shading)
     image = draw(layer, "EPSG:5070", QgsRectangle(-2.4e6, 0.22e6, 2.3e6, 3.22e6), QSize(900, 575))
-    image.convertToFormat(QImage.Format_Indexed8).save(file)
+    image.convertToFormat(QImage.Format_RGB888).save(file)
 
 
 if __name__ == "__main__":
