@@ -3,11 +3,11 @@
 mod cli;
 mod demo;
 
-use geofed_shared::memory::Tracking;
+use geofed_shared::memory::{HugeFromSystem, Tracking};
 use mimalloc::MiMalloc;
 
 #[global_allocator]
-static ALLOCATOR: Tracking<MiMalloc> = Tracking(MiMalloc);
+static ALLOCATOR: Tracking<HugeFromSystem<MiMalloc>> = Tracking(HugeFromSystem(MiMalloc));
 
 fn main() -> std::process::ExitCode {
     geofed_shared::serving::allocator::keep_while_busy();

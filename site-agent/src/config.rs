@@ -82,6 +82,10 @@ impl Config {
         Err(Error::invalid(problem).context(path.display()))
     }
 
+    pub fn memory_limit(&self) -> ByteSize {
+        self.limits.memory
+    }
+
     /// The database's URL, or the file's path.
     pub fn location(&self) -> Result<String> {
         let location = match &self.source_file {

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use geofed_agent::{Agent, Config, IndexCommand};
-use geofed_shared::memory::Tracking;
+use geofed_shared::memory::{self, HugeFromSystem, Tracking};
 use geofed_shared::serving::{self, Server, allocator, logs, printable, without_passwords};
 use geofed_shared::{Error, ErrorKind, Result};
 use mimalloc::MiMalloc;
 
 #[global_allocator]
-static ALLOCATOR: Tracking<MiMalloc> = Tracking(MiMalloc);
+static ALLOCATOR: Tracking<HugeFromSystem<MiMalloc>> = Tracking(HugeFromSystem(MiMalloc));
 
 const DEFAULT_PORT: u16 = 7471;
 
@@ -106,6 +106,7 @@ fn serve(arguments: &Arguments) -> Result<()> {
 
 async fn run(arguments: &Arguments) -> Result<()> {
     let config = arguments.config()?;
+    memory::process::limit_to(config.memory_limit());
     let agent = Agent::new(&config).await?;
     match agent.check().await {
         // The database may only be starting later than its agent.

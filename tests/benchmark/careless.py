@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-CONTINENT = "(SELECT geom FROM coast.land ORDER BY area_km2 DESC LIMIT 1)"
+CONTINENT = "(SELECT geom FROM coast.land ORDER BY area_km2 DESC, id LIMIT 1)"
 IS_CONTINENT = "area_km2 > 40000000"
 ENDLESS_HERE = "SELECT max(n) FROM generate_series(1, 1000000000000) n"
 ENDLESS_AT_SITE = f"SELECT id FROM coast.land WHERE {IS_CONTINENT} AND ST_FrechetDistance(geom, ST_Reverse(geom)) > id"

@@ -35,10 +35,12 @@ impl Dialect for Postgres {
         TypeId::of::<PostgreSqlDialect>()
     }
 
+    // `supports_named_fn_args_with_expr_name` is left out. It parses each argument twice, and so nested
+    // calls in exponential time.
     as_in_sqlparser! {
         is_identifier_start(c: char) is_identifier_part(c: char) is_reserved_for_identifier(word: Keyword)
         supports_filter_during_aggregation() supports_group_by_expr() allow_extract_custom() allow_extract_single_quotes()
-        supports_bitwise_shift_operators() supports_named_fn_args_with_expr_name() supports_empty_projections()
+        supports_bitwise_shift_operators() supports_empty_projections()
         supports_numeric_literal_underscores() supports_array_typedef_with_brackets() supports_geometric_types()
         supports_notnull_operator() supports_interval_options() supports_select_wildcard_with_alias() supports_comma_separated_trim()
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer};
+use geofed_shared::interrupt::checkpoint;
 use geofed_shared::{Error, Result};
 use geofed_system::Settings;
 
@@ -94,8 +95,12 @@ pub fn explained(sql: &str, analyze: bool) -> Result<String> {
 
 /// The tokens of a text, without blanks and comments.
 pub(crate) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
-    let mut tokens = Tokenizer::new(&PostgreSqlDialect {}, sql)
-        .tokenize_with_location()
+    let mut tokens = Vec::new();
+    Tokenizer::new(&PostgreSqlDialect {}, sql)
+        .tokenize_with_location_into_buf_with_mapper(&mut tokens, |token| {
+            checkpoint();
+            token
+        })
         .map_err(|error| syntax_at(&error.message, sql, error.location))?;
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
     // SQL that is copied from a web page has these. They look like blanks, but join two words.
@@ -117,6 +122,7 @@ pub(crate) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
 
 /// In `a>-1` the sign is no part of the operator. It would be after one of PostgreSQL's rarer symbols.
 fn without_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
+    checkpoint();
     let (Token::CustomBinaryOperator(symbols), span) = (&token.token, token.span) else {
         return vec![token];
     };

@@ -5,8 +5,8 @@ use std::time::Duration;
 use geofed_engine::Engine;
 use geofed_engine::config::Config;
 use geofed_server::Coordinator;
-use geofed_shared::Result;
 use geofed_shared::serving::{self, Reloading, Server};
+use geofed_shared::{Result, memory};
 
 use super::{Sites, with_some_site};
 
@@ -31,7 +31,9 @@ pub(super) struct Arguments {
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
     tokio::spawn(serving::allocator::release_when_idle());
     let termination = serving::termination();
-    let coordinator = Coordinator::new(&arguments.sites.load_some()?)?;
+    let config = arguments.sites.load_some()?;
+    memory::process::limit_to(config.limits.memory);
+    let coordinator = Coordinator::new(&config)?;
     let server = Server::bind(&arguments.serving, DEFAULT_PORT).await?;
     let postgres = match &arguments.postgres_listen {
         Some(address) => Some(server.port(address, "postgres on postgresql").await?),

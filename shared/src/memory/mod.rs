@@ -4,6 +4,9 @@
 //! the kernel cannot tell beforehand. So each large block notes the query that allocated it, and a
 //! [checkpoint](crate::interrupt::checkpoint) stops a query that has come to hold too much.
 
+mod huge;
+pub mod process;
+
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -11,10 +14,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytesize::ByteSize;
 
+pub use self::huge::HugeFromSystem;
 use crate::interrupt::Interrupt;
 use crate::{Error, Result};
 
-/// Smaller blocks are too many to count, and never come in great numbers without a large one.
+/// Smaller blocks are too many to count. They show in the memory of the whole [process].
 const LEAST_COUNTED: usize = 4 << 10;
 
 /// Room over a limit, for the batches on their way between operators that have reserved all of it.
@@ -59,7 +63,10 @@ impl MemoryTracker {
     pub(crate) fn check(&self) -> Result<()> {
         match self.held.load(Relaxed) < SMALL_QUERY {
             true => Ok(()),
-            false => self.chain().try_for_each(Self::check_own),
+            false => self
+                .chain()
+                .try_for_each(Self::check_own)
+                .and_then(|()| process::check()),
         }
     }
 
@@ -97,6 +104,7 @@ fn with_owner(layout: Layout) -> Option<Layout> {
 #[inline]
 #[expect(unsafe_code, reason = "an allocator handles raw memory")]
 unsafe fn count(block: *mut u8, size: usize) -> *mut u8 {
+    process::note_allocation(size);
     if size >= LEAST_COUNTED && !block.is_null() {
         let owner: Owner = Interrupt::current_tracker();
         for tracker in owner.iter().flat_map(|owner| owner.chain()) {
@@ -171,13 +179,14 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Tracking<A> {
 
 #[cfg(test)]
 mod tests {
+    use std::alloc::System;
     use std::hint::black_box;
 
     use super::*;
     use crate::interrupt::checkpoint;
 
     #[global_allocator]
-    static ALLOCATOR: Tracking<std::alloc::System> = Tracking(std::alloc::System);
+    static ALLOCATOR: Tracking<HugeFromSystem<System>> = Tracking(HugeFromSystem(System));
 
     const MIB: usize = 1 << 20;
 
@@ -189,7 +198,8 @@ mod tests {
         let interrupt = Interrupt::holding(None, Arc::clone(&query));
         let mut block = interrupt.within(|| black_box(vec![7_u8; 100]));
         assert_eq!(held(), [0, 0]);
-        for (size, counted) in [(MIB, MIB), (3 * MIB, 3 * MIB), (200, 0), (5000, 5000)] {
+        for size in [MIB, 3 * MIB, 33 * MIB, 40 * MIB, 200, 5000] {
+            let counted = if size == 200 { 0 } else { size };
             interrupt.within(|| {
                 block.resize(size, 7);
                 block.shrink_to_fit();

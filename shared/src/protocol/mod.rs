@@ -35,6 +35,9 @@ pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// How deeply an expression may nest, its predicates included. Protobuf decoders stop at 100.
 pub const MAX_DEPTH: usize = 64;
 
+/// The joins of one request. Each nests the agent's pipeline one deeper.
+pub const MAX_JOINS: usize = 32;
+
 /// The bytes that a request may send before it is granted more: enough to fill a link of 1 Gbit/s
 /// and 30 ms, and what an unread reply costs the coordinator.
 pub const INITIAL_CREDIT: u64 = 8 << 20;

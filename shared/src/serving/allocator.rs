@@ -52,12 +52,19 @@ pub fn release_after_growth(bytes: usize) {
     }
 }
 
-/// Known on Linux only.
 pub(super) fn resident_bytes() -> Option<usize> {
+    status_bytes("VmRSS:")
+}
+
+/// What is resident, without the program's code and other mapped files.
+pub(crate) fn anonymous_bytes() -> Option<usize> {
+    status_bytes("RssAnon:")
+}
+
+/// Known on Linux only.
+fn status_bytes(key: &str) -> Option<usize> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmRSS:"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix(key))?;
     Some(line.split_whitespace().next()?.parse::<usize>().ok()? * 1024)
 }
 
@@ -75,7 +82,7 @@ async fn release_on_every_thread() {
 }
 
 #[expect(unsafe_code, reason = "the allocator has no safe interface for this")]
-fn release() {
+pub(crate) fn release() {
     // SAFETY: it takes no pointer, and may be called on any thread at any time.
     unsafe { libmimalloc_sys::mi_collect(true) }
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, UInt64Array};
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use geofed_shared::function::Meaning;
-use geofed_shared::protocol::{self, Column, Expr, Match, Output, Probes, Request, Selection};
+use geofed_shared::protocol::{
+    self, Column, Expr, MAX_JOINS, Match, Output, Probes, Request, Selection,
+};
 use geofed_shared::{Error, Result};
 
 use super::join::Join;
@@ -14,9 +16,6 @@ use super::{Context, Scan, output};
 use crate::evaluate::{Block, Rows, Scope, add_leaves, common_type};
 use crate::policy::{View, release};
 use crate::source::Wanted;
-
-/// Each join nests the pipeline one deeper.
-const MOST_JOINS: usize = 32;
 
 /// For more nearest rows than this, a scan is about as quick as a search.
 const MOST_SEARCHED: u64 = 10_000;
@@ -85,9 +84,9 @@ impl Plan {
                 refine.full_matrix,
             ),
         };
-        if joins.len() > MOST_JOINS {
+        if joins.len() > MAX_JOINS {
             return Err(Error::limit(format_args!(
-                "a request may have at most {MOST_JOINS} joins"
+                "a request may have at most {MAX_JOINS} joins"
             )));
         }
         let shipped = if let Probes::Rows(batch) = &first {

@@ -9,6 +9,7 @@ use geofed_shared::protocol::wire::{Decoder, Encoder};
 use geofed_shared::protocol::{MAX_MESSAGE_BYTES, Opening, Probes, Refine, Request, Summary};
 use geofed_shared::serving::Call;
 use geofed_shared::{Error, ErrorKind, Result};
+use itertools::Itertools;
 use prost::Message;
 
 use super::describe::{abilities, describe};
@@ -265,7 +266,11 @@ fn place(error: Error, views: &[Arc<View>]) -> Error {
         [view] => error.context(format_args!("table {}", view.table.name)),
         _ => error.context(format_args!(
             "tables {}",
-            itertools::join(views.iter().map(|view| &view.table.name), ", ")
+            views
+                .iter()
+                .map(|view| &view.table.name)
+                .unique()
+                .join(", ")
         )),
     }
 }

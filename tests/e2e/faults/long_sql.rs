@@ -19,6 +19,11 @@ fn chained(count: usize, step: &str, condition: &str) -> String {
     )
 }
 
+fn nested(count: usize, before: &str, after: &str) -> String {
+    let (before, after) = (before.repeat(count), after.repeat(count));
+    format!("SELECT sum({before}id{after}) FROM a.zones")
+}
+
 #[tokio::test]
 async fn long_chains_have_the_answers_of_postgres() {
     let database = database().await;
@@ -41,6 +46,15 @@ async fn long_chains_have_the_answers_of_postgres() {
             "SELECT (current_date{} - current_date)::text, 1{} + NULL FROM a.zones",
             " + id".repeat(200),
             " + 1".repeat(200)
+        ),
+        nested(40, "coalesce(", ", 0)"),
+        nested(40, "nullif(", ", 3)"),
+        nested(40, "abs(", ")"),
+        format!(
+            "SELECT z0.id, z39.id FROM a.zones z0{}",
+            (1..40)
+                .map(|n| format!(" JOIN a.zones z{n} ON z{n}.id = z{}.id", n - 1))
+                .join("")
         ),
         chained(40, "x + x", "true"),
         chained(40, "x + x", "x % 3 = 0"),

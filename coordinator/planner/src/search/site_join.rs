@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use datafusion::common::HashMap;
 use datafusion::logical_expr::Expr;
+use geofed_shared::protocol::MAX_JOINS;
 use itertools::Itertools;
 
 use super::database::{match_cost, scan_cost};
@@ -50,6 +51,7 @@ impl<'p, 'a> SiteJoins<'p, 'a> {
             .iter()
             .map(|input| self.problem.graph.inputs[input].table());
         inputs.is_subset(self.problem.unread)
+            && inputs.len() <= MAX_JOINS
             && tables
                 .tuple_windows()
                 .all(|(a, b)| a.zip(b).is_some_and(|(a, b)| a.shares_site(b)))

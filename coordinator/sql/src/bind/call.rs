@@ -84,12 +84,7 @@ impl Binder<'_> {
         let mut arguments = Arguments::default();
         for argument in written {
             let (name, value) = match argument {
-                FunctionArg::Named { name, arg, .. }
-                | FunctionArg::ExprNamed {
-                    name: ast::Expr::Identifier(name),
-                    arg,
-                    ..
-                } => (Some(name), arg),
+                FunctionArg::Named { name, arg, .. } => (Some(name), arg),
                 FunctionArg::Unnamed(value) => (None, value),
                 other => return Err(unsupported(other)),
             };
