@@ -83,6 +83,11 @@ impl Engine {
         Interrupt::holding(permit, self.0.tracker.of_query(self.0.limits.query_memory))
     }
 
+    /// Runs work that comes before a query under a query's limit on memory.
+    pub fn within_memory<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.interrupt(None).run(work)
+    }
+
     /// Returns once the query is admitted and planned. Each batch of the answer fits a message.
     pub async fn start(&self, mut query: Query, cancelled: CancellationToken) -> Result<Answer> {
         let cancelled = cancelled.child_token();

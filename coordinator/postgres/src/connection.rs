@@ -202,8 +202,11 @@ impl Connection {
     pub(crate) fn commands(&self, sql: &str) -> Result<Vec<Command>> {
         /// So many bytes take as long to read as a row of shapes takes to test.
         const BYTES_FOR_A_ROW: usize = 16;
-        self.server().engine.limits().sql().check_length(sql)?;
-        compute_for(sql.len() / BYTES_FOR_A_ROW, || Command::all(sql))
+        let engine = &self.server().engine;
+        engine.limits().sql().check_length(sql)?;
+        compute_for(sql.len() / BYTES_FOR_A_ROW, || {
+            engine.within_memory(|| Command::all(sql))
+        })
     }
 
     pub(crate) fn portal(

@@ -117,7 +117,11 @@ pub(crate) fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
             ));
         }
     }
-    Ok(tokens.into_iter().flat_map(without_signs).collect())
+    let is_operator = |token: &TokenWithSpan| matches!(token.token, Token::CustomBinaryOperator(_));
+    Ok(match tokens.iter().any(is_operator) {
+        true => tokens.into_iter().flat_map(without_signs).collect(),
+        false => tokens,
+    })
 }
 
 /// In `a>-1` the sign is no part of the operator. It would be after one of PostgreSQL's rarer symbols.
@@ -139,14 +143,23 @@ fn without_signs(token: TokenWithSpan) -> Vec<TokenWithSpan> {
 }
 
 pub(crate) fn statements(sql: &str) -> Result<Vec<Statement<'_>>> {
-    let tokens = tokenize(sql)?;
-    let parts = tokens.split(|token| token.token == Token::SemiColon);
+    // Tokens take a hundred times the room of their text, so the first statement's are not copied.
+    let (mut tokens, mut parts) = (tokenize(sql)?, Vec::new());
+    while let Some(end) = tokens
+        .iter()
+        .rposition(|token| token.token == Token::SemiColon)
+    {
+        checkpoint();
+        parts.push(tokens.split_off(end + 1));
+        tokens.pop();
+    }
+    parts.push(tokens);
     let mut cursor = Cursor::new(sql);
-    let statements = parts.filter_map(|tokens| {
+    let statements = parts.into_iter().rev().filter_map(|tokens| {
         cursor.seek(tokens.first()?.span.start);
         Some(Statement {
             cursor: cursor.clone(),
-            tokens: tokens.to_vec(),
+            tokens,
         })
     });
     Ok(statements.collect())

@@ -2,6 +2,7 @@
 
 use datafusion::sql::sqlparser::keywords::Keyword::{self, *};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Whitespace, Word};
+use geofed_shared::interrupt::checkpoint;
 use geofed_shared::{Error, Result};
 
 use crate::dialect::NESTED_TERMS;
@@ -88,6 +89,7 @@ pub(crate) fn mark_operators(tokens: &mut [TokenWithSpan], is_relation: impl Fn(
 pub(crate) fn expand_table_queries(tokens: Vec<TokenWithSpan>) -> Vec<TokenWithSpan> {
     let mut expanded: Vec<TokenWithSpan> = Vec::with_capacity(tokens.len());
     for token in tokens {
+        checkpoint();
         let is_word =
             |token: &Token, keyword| matches!(token, Token::Word(word) if word.keyword == keyword);
         let is_name = expanded

@@ -95,6 +95,7 @@ pub(super) fn within<'a>(mesh: &'a Mesh, root: &Part) -> Result<Vec<Triangle<'a>
 }
 
 fn polygon(triangle: Triangle) -> Part {
+    checkpoint();
     let [a, b, c] = triangle.vertices().map(|vertex| *vertex.data());
     Part::polygon([a, b, c, a])
 }
@@ -113,6 +114,7 @@ pub(crate) fn triangle_edges(root: &Part, tolerance: f64) -> Result<Vec<Part>> {
         .map(|edge| edge.vertices().map(|end| *end.data()));
     Ok(edges
         .map(|ends| {
+            checkpoint();
             Part::Line(
                 ends.into_iter()
                     .sorted_by(|a, b| by_position(&a.xy, &b.xy))
