@@ -16,13 +16,13 @@ pub const LEFT_OUT: &[(&str, &str)] = &[
         "st_closestpointofapproach st_cpawithin st_distancecpa st_isvalidtrajectory |=|",
     ),
     (
-        "geofed does not read or write GML, KML, X3D, MARC21 or Geobuf",
-        "st_asgml st_geomfromgml st_gmltosql st_askml st_geomfromkml st_asx3d st_asmarc21 st_geomfrommarc21 st_asgeobuf",
+        "geofed does not read or write GML, KML, X3D, MARC21, Geobuf or FlatGeobuf",
+        "st_asgml st_geomfromgml st_gmltosql st_askml st_geomfromkml st_asx3d st_asmarc21 st_geomfrommarc21 st_asgeobuf st_asflatgeobuf st_fromflatgeobuf*",
     ),
     (
         "geofed does not manage tables",
         "addgeometrycolumn dropgeometry* updategeometrysrid populate_geometry_columns postgis_constraint_* postgis_extensions_upgrade \
-         addauth checkauth* lockrow unlockrows *longtransactions* gettransactionid st_fromflatgeobuf* st_asflatgeobuf st_findextent",
+         addauth checkauth* lockrow unlockrows *longtransactions* gettransactionid st_findextent",
     ),
     ("its font belongs to PostGIS", "st_letters"),
     (
