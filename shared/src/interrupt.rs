@@ -68,9 +68,7 @@ impl Interrupt {
     #[inline]
     fn check(&self) -> Result<()> {
         match &self.query.memory {
-            _ if self.is_raised() => {
-                Err(Error::new(ErrorKind::Cancelled, "the query was cancelled"))
-            }
+            _ if self.is_raised() => Err(cancellation()),
             Some(memory) => memory.check(),
             None => Ok(()),
         }
@@ -115,6 +113,10 @@ impl Interrupt {
         let outcome = AssertUnwindSafe(self.over(work)).catch_unwind().await;
         outcome.unwrap_or_else(|cause| Err(failure(&*cause)))
     }
+}
+
+pub fn cancellation() -> Error {
+    Error::new(ErrorKind::Cancelled, "the query was cancelled")
 }
 
 pub struct Guard(Arc<AtomicBool>);

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 use geofed_catalog::Caller;
+use geofed_shared::interrupt::cancellation;
 use geofed_shared::protocol::SiteName;
 use geofed_shared::serving::metrics;
 use geofed_shared::{Error, ErrorKind, Result};
@@ -15,7 +16,6 @@ use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use tokio_util::sync::CancellationToken;
 
-use crate::thread::cancellation;
 use crate::{Progress, Query};
 
 const MOST_ENDED: usize = 1000;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use arrow::array::RecordBatch;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use geofed_catalog::Caller;
-use geofed_shared::interrupt::Interrupt;
+use geofed_shared::interrupt::{Interrupt, cancellation};
 use geofed_shared::serving::{Admission, Gate, Permit};
 use geofed_shared::types::Type;
 use geofed_shared::{Error, ErrorKind, Result};
@@ -20,7 +20,7 @@ use tracing::Instrument;
 use crate::config::Limits;
 use crate::layers::Layers;
 use crate::registry::Entry;
-use crate::thread::{Bounds, cancellation};
+use crate::thread::Bounds;
 use crate::{Answer, Engine, Header, Query, pieces};
 
 /// Places for listing and cancelling queries while all others are taken, and how long one may be held.

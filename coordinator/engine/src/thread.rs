@@ -9,7 +9,7 @@ use std::time::Instant;
 use datafusion::common::runtime::JoinSetTracer;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use geofed_shared::interrupt::Interrupt;
+use geofed_shared::interrupt::{Interrupt, cancellation};
 use geofed_shared::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -80,10 +80,6 @@ impl Bounds {
         }
         outcome
     }
-}
-
-pub(crate) fn cancellation() -> Error {
-    Error::new(ErrorKind::Cancelled, "the query was cancelled")
 }
 
 /// Has each task that DataFusion starts run within the interrupt of its query.

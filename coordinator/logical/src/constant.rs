@@ -3,14 +3,12 @@
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::Schema;
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::logical_expr::execution_props::ExecutionProps;
-use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, lit};
-use datafusion::physical_expr::create_physical_expr;
 use geofed_shared::serving::compute_for;
 use itertools::Itertools;
 
 use crate::error::{external, recover};
+use crate::expr::compile;
 use crate::function::LibraryFunction;
 use crate::lazy::Raise;
 
@@ -32,12 +30,7 @@ pub fn evaluate(expr: &Expr) -> Result<ScalarValue> {
         _ => {
             let one = RecordBatchOptions::new().with_row_count(Some(1));
             let row = RecordBatch::try_new_with_options(Schema::empty().into(), Vec::new(), &one)?;
-            let physical = create_physical_expr(
-                expr,
-                &DFSchema::empty(),
-                &ExecutionProps::new(),
-                &PhysicalPlanningContext::default(),
-            )?;
+            let physical = compile(expr, &DFSchema::empty())?;
             physical.evaluate(&row)?.into_array(1)?
         }
     };

@@ -5,8 +5,11 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, Result, ScalarValue};
+use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Operator, Projection};
+use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use geofed_shared::interrupt::checkpoint;
 
 use crate::function::{LibraryFunction, RelationFunction};
@@ -90,6 +93,16 @@ pub fn substitute(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Exp
         })
     });
     Ok(substituted?.data)
+}
+
+/// Makes an expression that has no subquery ready to evaluate on batches of `schema`.
+pub fn compile(expr: &Expr, schema: &DFSchema) -> Result<Arc<dyn PhysicalExpr>> {
+    create_physical_expr(
+        expr,
+        schema,
+        &ExecutionProps::new(),
+        &PhysicalPlanningContext::default(),
+    )
 }
 
 /// How many nodes an expression has, without those of its subqueries.

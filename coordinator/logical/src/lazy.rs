@@ -11,20 +11,18 @@ use arrow::compute::{and_kleene, is_not_null, is_null, or_kleene};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::utils::{merge_schema, split_binary};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ExprSchemable, LogicalPlan, Operator, ScalarFunctionArgs, ScalarUDF,
     ScalarUDFImpl, Signature, Volatility, col,
 };
-use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use datafusion::physical_expr::PhysicalExpr;
 use geofed_shared::Error;
 use itertools::Itertools;
 
 use crate::error::external;
-use crate::expr::{any, has_subquery, substitute};
+use crate::expr::{any, compile, has_subquery, substitute};
 use crate::function::{LibraryFunction, RelationFunction};
 
 /// `COALESCE`. DataFusion's own becomes a `CASE` with two copies of each operand.
@@ -203,18 +201,13 @@ pub fn guard(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         })
         .collect_vec();
     let logical = DFSchema::try_from(Arc::clone(&own))?;
-    let compile = |operand: &Expr| {
+    let guarded = |operand: &Expr| {
         let operand = guard(substitute(operand, schema, &renamed)?, &logical)?.data;
-        create_physical_expr(
-            &operand,
-            &logical,
-            &ExecutionProps::new(),
-            &PhysicalPlanningContext::default(),
-        )
+        compile(&operand, &logical)
     };
     let lazy = Lazy {
         connective,
-        operands: operands.into_iter().map(compile).try_collect()?,
+        operands: operands.into_iter().map(guarded).try_collect()?,
         returns: expr.get_type(schema)?,
         schema: own,
         signature: Signature::user_defined(Volatility::Volatile),

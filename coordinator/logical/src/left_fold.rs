@@ -6,14 +6,13 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::logical_expr::expr::Placeholder;
-use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, col,
 };
-use datafusion::physical_expr::create_physical_expr;
 use geofed_shared::interrupt::checkpoint;
+
+use crate::expr::compile;
 
 /// The names by which a step reads the value so far, and its own operand.
 pub const SO_FAR: &str = "so_far";
@@ -77,11 +76,9 @@ impl ScalarUDFImpl for LeftFold {
                     other => Transformed::no(other),
                 })
             })?;
-            let step = create_physical_expr(
+            let step = compile(
                 &step.data,
                 &DFSchema::try_from(Arc::clone(inputs.schema_ref()))?,
-                &ExecutionProps::new(),
-                &PhysicalPlanningContext::default(),
             )?;
             so_far = step.evaluate(&inputs)?.into_array(call.number_rows)?;
         }

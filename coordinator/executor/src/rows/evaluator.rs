@@ -7,11 +7,10 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::Expr;
-use datafusion::logical_expr::execution_props::ExecutionProps;
-use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
+use datafusion::physical_expr::PhysicalExpr;
 use futures::{StreamExt, TryStreamExt};
 use geofed_logical::error::recover;
+use geofed_logical::expr::compile;
 use geofed_logical::lazy::guard;
 use geofed_planner::graph::{Attribute, placeholder};
 use geofed_shared::Result;
@@ -48,20 +47,10 @@ impl Program {
                 .flat_map(|extra| extra.fields().iter().cloned()),
         );
         let schema = Arc::new(Schema::new(fields.collect_vec()));
-        let (logical, properties) = (
-            DFSchema::try_from(Arc::clone(&schema))?,
-            ExecutionProps::new(),
-        );
-        let compile = |expr: &Expr| {
-            create_physical_expr(
-                &guard(expr.clone(), &logical)?.data,
-                &logical,
-                &properties,
-                &PhysicalPlanningContext::default(),
-            )
-        };
+        let logical = DFSchema::try_from(Arc::clone(&schema))?;
+        let guarded = |expr: &Expr| compile(&guard(expr.clone(), &logical)?.data, &logical);
         Ok(Self {
-            exprs: exprs.iter().map(compile).try_collect()?,
+            exprs: exprs.iter().map(guarded).try_collect()?,
             schema,
         })
     }

@@ -18,6 +18,7 @@ mod group;
 mod join;
 mod long_sum;
 mod query;
+mod record;
 mod relation;
 mod scope;
 mod select;
