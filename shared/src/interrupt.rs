@@ -9,17 +9,22 @@
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use futures::FutureExt;
 use rayon::prelude::*;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use crate::memory::MemoryTracker;
 use crate::serving::Permit;
 use crate::threads::Threads;
 use crate::{Error, ErrorKind, Result};
+
+/// A query that has run for this long gives way to newer ones.
+const LONG: Duration = Duration::from_secs(1);
 
 tokio::task_local! {
     static CURRENT: Interrupt;
@@ -44,13 +49,17 @@ struct Interrupted(Error);
 
 impl Interrupt {
     pub fn holding(permit: Option<Permit>, memory: Arc<MemoryTracker>) -> Self {
+        let query = Arc::new(Resources {
+            threads: Threads::default(),
+            memory: Some(memory),
+            _permit: permit,
+        });
+        if let Ok(runtime) = Handle::try_current() {
+            runtime.spawn(give_way(Arc::downgrade(&query)));
+        }
         Self {
             is_raised: Arc::default(),
-            query: Arc::new(Resources {
-                threads: Threads::default(),
-                memory: Some(memory),
-                _permit: permit,
-            }),
+            query,
         }
     }
 
@@ -112,6 +121,15 @@ impl Interrupt {
     pub async fn run_task<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let outcome = AssertUnwindSafe(self.over(work)).catch_unwind().await;
         outcome.unwrap_or_else(|cause| Err(failure(&*cause)))
+    }
+}
+
+/// Lowers the priority of a query's threads once it has run for long.
+async fn give_way(query: Weak<Resources>) {
+    loop {
+        tokio::time::sleep(LONG).await;
+        let Some(query) = query.upgrade() else { return };
+        query.threads.lower_priority();
     }
 }
 
@@ -200,7 +218,6 @@ fn failure(cause: &(dyn Any + Send)) -> Error {
 #[cfg(test)]
 mod tests {
     use std::sync::Barrier;
-    use std::time::Duration;
 
     use super::*;
     use crate::serving::{Admission, Gate};

@@ -14,6 +14,7 @@ import cluster
 from engines import Answer
 
 QUERIES = Path(__file__).with_name("queries.sql")
+EVERYDAY = QUERIES.with_name("everyday.sql")
 Rows = list[tuple[Any, ...]]
 
 

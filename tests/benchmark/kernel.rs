@@ -141,7 +141,7 @@ fn encode(column: &LargeBinaryArray) -> Result<()> {
     let (plain, plain_seconds) = timed(|| Ok(zstd::bulk::compress(wkb, ZSTD_LEVEL)?))?;
     let (packed, packing) = timed(|| {
         let mut bytes = vec![];
-        codec::encode(column, &mut bytes)?;
+        codec::encode(column, codec::Version::Second, &mut bytes)?;
         Ok(zstd::bulk::compress(&bytes, ZSTD_LEVEL)?)
     })?;
     let (unpacked, unpacking) = timed(|| {

@@ -8,6 +8,7 @@ import growth
 import idle
 import kernel
 import load
+import neighbours
 import optimizer
 import overload
 import peers
@@ -15,6 +16,7 @@ import postgres_port
 import quadtree
 import streaming
 import techniques
+from answers import EVERYDAY
 from layers import SITES
 
 # Each module has a docstring, `add_options(parser)`, and `run(args)`, which returns an exit code.
@@ -23,6 +25,7 @@ SUITES = {
     "postgres": postgres_port,
     "techniques": techniques,
     "optimizer": optimizer,
+    "neighbours": neighbours,
     "kernel": kernel,
     "idle": idle,
     "growth": growth,
@@ -36,6 +39,7 @@ SUITES = {
 PUBLISHED = [
     ["peers", "--json", str(cluster.HOME / "wan.json"), "--chart", str(cluster.HOME / "wan.svg")],
     ["peers", "--net", "lan", "--json", str(cluster.HOME / "lan.json")],
+    *(["peers", "--queries", str(EVERYDAY), "--engines", "geofed,postgis", "--net", net] for net in ["wan", "lan"]),
     *([name] for name in SUITES if name != "peers"),
 ]
 

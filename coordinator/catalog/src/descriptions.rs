@@ -79,6 +79,7 @@ impl DescriptionCache {
         let description = known
             .filter(|known| known.fingerprint == told.fingerprint)
             .unwrap_or_else(|| Arc::new(told));
+        self.site.note(&description);
         let (mut entries, now) = (self.entries.lock(), Instant::now());
         let used = entries.get(&caller.analyst).map_or(now, |entry| entry.used);
         entries.insert(

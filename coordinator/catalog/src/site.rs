@@ -2,11 +2,12 @@
 //! embeds. Both speak the same protocol, so nothing above this module can tell them apart.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
 use geofed_shared::Result;
 use geofed_shared::protocol::client::Session;
-use geofed_shared::protocol::{Link, Opening, SiteName};
+use geofed_shared::protocol::{Description, LIBRARY, Link, Opening, SiteName};
 use geofed_shared::serving::Remote;
 use parking_lot::Mutex;
 
@@ -29,6 +30,8 @@ pub struct Site {
     measures_link: bool,
     /// The replicas that were connected when the link was measured.
     measured_with: Mutex<Vec<SocketAddr>>,
+    /// As its latest description says.
+    has_library: AtomicBool,
 }
 
 enum Agent {
@@ -57,6 +60,7 @@ impl Site {
             link: Mutex::new(link),
             measures_link: !config.assume_slow_link,
             measured_with: Mutex::default(),
+            has_library: AtomicBool::default(),
         })
     }
 
@@ -76,6 +80,11 @@ impl Site {
         }
     }
 
+    pub(crate) fn note(&self, description: &Description) {
+        let has_library = description.abilities.iter().any(|own| own == LIBRARY);
+        self.has_library.store(has_library, Relaxed);
+    }
+
     /// Opens a query's stream on the next replica. It costs no round trip of its own.
     pub fn open(&self, caller: &Caller, options: StreamOptions) -> Session {
         let opening = Opening {
@@ -88,6 +97,9 @@ impl Site {
                 .deadline
                 .map(|at| at.saturating_duration_since(Instant::now())),
             traceparent: caller.traceparent.clone(),
+            reads_coordinates_2: true,
+            // Of several replicas, one may still be of the first release.
+            writes_coordinates_2: self.has_library.load(Relaxed) && self.replicas() == Some(1),
             ..Opening::default()
         };
         match &self.agent {

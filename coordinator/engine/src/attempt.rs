@@ -26,14 +26,17 @@ use geofed_executor::{MemoryBudget, QueryContext, RegionPlanner, Sites, size_bat
 use geofed_logical::error::{external, recover};
 use geofed_logical::floats::order_floats;
 use geofed_logical::lazy::guard_plan;
-use geofed_planner::Region;
 use geofed_planner::explain::Explainer;
 use geofed_planner::settings::Settings;
+use geofed_planner::{Region, advice};
 use geofed_shared::serving::count;
 use geofed_sql::{Mode, Parameters};
 
 use crate::layers::{Layers, Request};
 use crate::{Header, Progress, Query, output, subqueries};
+
+/// A query that has received less has pulled no large table, whatever the estimates said.
+const LEAST_NOTED_BYTES: u64 = 1 << 20;
 
 /// Dropping it ends the streams to the sites.
 struct Attempt {
@@ -44,6 +47,7 @@ struct Attempt {
     now: DateTime<Utc>,
     aliases: Arc<AliasGenerator>,
     began: Instant,
+    progress: Progress,
 }
 
 impl Drop for Attempt {
@@ -130,7 +134,7 @@ impl Layers {
             *mode == Mode::Analyze,
             &pool,
         );
-        *progress.0.lock() = Some(Arc::clone(&sites));
+        progress.0.lock().sites = Some(Arc::clone(&sites));
         let state = self.frontend.state();
         let runtime = RuntimeEnvBuilder::from_runtime_env(state.runtime_env())
             .with_memory_pool(pool.clone())
@@ -152,6 +156,7 @@ impl Layers {
             now: Utc::now(),
             aliases: Arc::default(),
             began,
+            progress: progress.clone(),
         })
     }
 }
@@ -185,9 +190,12 @@ impl Attempt {
         if mode == Mode::Run {
             let batches = self.execute(&plan, true).await?;
             let rows = stream::try_unfold(
-                (batches, self, header),
-                move |(mut batches, attempt, header)| async move {
+                (batches, self, header, plan),
+                move |(mut batches, attempt, header, plan)| async move {
                     let batch = batches.try_next().await.map_err(|error| recover(&error))?;
+                    if batch.is_none() {
+                        attempt.advise(&plan);
+                    }
                     let convert = |batch| {
                         if is_postgres {
                             Ok(batch)
@@ -196,7 +204,7 @@ impl Attempt {
                         }
                     };
                     let batch = batch.map(convert).transpose()?;
-                    Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, header))))
+                    Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, header, plan))))
                 },
             );
             return Ok(rows
@@ -219,6 +227,13 @@ impl Attempt {
             vec![column],
         )?)])
         .boxed())
+    }
+
+    fn advise(&self, plan: &LogicalPlan) {
+        let sites = self.progress.sites().into_iter();
+        if sites.map(|(_, own)| own.bytes_received).sum::<u64>() >= LEAST_NOTED_BYTES {
+            self.progress.0.lock().notes = advice::notes(plan, &self.query.settings);
+        }
     }
 
     fn plan(&self, plan: LogicalPlan) -> DataFusionResult<LogicalPlan> {
@@ -296,6 +311,10 @@ impl Attempt {
         }
         out.steps_run = out.steps_run.filter(|_| rows.is_some());
         out.plan(plan, 0)?;
+        earlier
+            .iter()
+            .chain([plan])
+            .for_each(|plan| out.notes(plan));
         out.techniques();
         for (site, metrics) in self
             .query

@@ -90,15 +90,26 @@ pub struct Answer {
 
 /// What the query's latest attempt has moved so far.
 #[derive(Clone, Default)]
-pub struct Progress(Arc<Mutex<Option<Arc<Sites>>>>);
+pub struct Progress(Arc<Mutex<Moved>>);
+
+#[derive(Default)]
+struct Moved {
+    sites: Option<Arc<Sites>>,
+    notes: Vec<String>,
+}
 
 impl Progress {
     pub fn sites(&self) -> Vec<(SiteName, Traffic)> {
-        let metrics = self.0.lock().as_ref().map(|sites| sites.metrics());
+        let metrics = self.0.lock().sites.as_ref().map(|sites| sites.metrics());
         let metrics = metrics.into_iter().flatten();
         metrics
             .map(|(site, metrics)| (site, metrics.traffic))
             .collect()
+    }
+
+    /// Why it has pulled a large table, once all its rows are out.
+    pub fn notes(&self) -> Vec<String> {
+        self.0.lock().notes.clone()
     }
 }
 

@@ -9,6 +9,7 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, LogicalPlan, Subquery, TableScan, lit};
 use futures::TryStreamExt;
 
+use geofed_logical::constant::LargeConstant;
 use geofed_logical::error::{external, recover, several_rows};
 use geofed_logical::expr::any;
 use geofed_logical::lazy::Raise;
@@ -63,7 +64,7 @@ fn is_work_table(scan: &TableScan) -> bool {
 pub(super) async fn value(batches: SendableRecordBatchStream) -> Result<Expr> {
     let data_type = batches.schema().field(0).data_type().clone();
     match only_value(batches).await.map_err(|error| recover(&error)) {
-        Ok(value) => Ok(lit(value)),
+        Ok(value) => Ok(LargeConstant::wrap(lit(value))),
         Err(error)
             if error.state.is_some_and(|state| {
                 state.is_about_data() || state == SqlState::CARDINALITY_VIOLATION

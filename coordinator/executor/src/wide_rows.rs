@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::DataType;
-use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, ScalarValue};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::{BinaryExpr, InListExpr, Literal};
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
@@ -20,6 +20,7 @@ use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJo
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{StreamExt, TryStreamExt, stream};
+use geofed_logical::constant::LargeConstant;
 use geofed_shared::interrupt::checkpoint;
 
 use crate::rows::array_bytes;
@@ -64,16 +65,23 @@ pub fn size_batches(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPla
 /// The bytes of the constants that an expression may copy for each row. Functions and operators take
 /// theirs as they are.
 pub(crate) fn copied_bytes(expr: &Arc<dyn PhysicalExpr>) -> usize {
-    if let Some(literal) = expr.downcast_ref::<Literal>() {
-        return literal.value().size() - size_of_val(literal.value());
+    if let Some(value) = constant(expr) {
+        return value.size() - size_of_val(value);
     }
     let takes_constants =
         expr.is::<ScalarFunctionExpr>() || expr.is::<BinaryExpr>() || expr.is::<InListExpr>();
     let operands = expr.children().into_iter();
     operands
-        .filter(|operand| !(takes_constants && operand.is::<Literal>()))
+        .filter(|operand| !(takes_constants && constant(operand).is_some()))
         .map(copied_bytes)
         .sum()
+}
+
+fn constant(expr: &Arc<dyn PhysicalExpr>) -> Option<&ScalarValue> {
+    match expr.downcast_ref::<ScalarFunctionExpr>() {
+        Some(call) => LargeConstant::of(call.fun()),
+        None => expr.downcast_ref().map(Literal::value),
+    }
 }
 
 /// For an array or a record it is the mean.

@@ -18,6 +18,8 @@ use crate::error::external;
 
 /// A group's values are folded into one once they take this much, or twice what the last fold left.
 const LEAST_FOLDED_BYTES: usize = 4 << 10;
+/// The same for a dissolve, where each further fold costs as much as the first.
+const LEAST_DISSOLVED_BYTES: usize = 32 << 20;
 
 /// Its function takes an array, and gives a value of the elements' type. NULLs are passed over.
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -77,7 +79,10 @@ impl AggregateUDFImpl for Fold {
     }
 
     fn accumulator(&self, _: AccumulatorArgs) -> Result<Box<dyn Accumulator>> {
-        self.group(LEAST_FOLDED_BYTES)
+        self.group(match self.call.function.properties.is_dissolve {
+            true => LEAST_DISSOLVED_BYTES,
+            false => LEAST_FOLDED_BYTES,
+        })
     }
 
     /// A frame that moves keeps its values apart, so that the first ones can leave it.
@@ -123,7 +128,7 @@ impl Group {
         if self.fold_at != usize::MAX {
             (self.values, self.bytes) = (VecDeque::new(), 0);
             self.add(&folded)?;
-            self.fold_at = LEAST_FOLDED_BYTES.max(2 * self.bytes);
+            self.fold_at = self.fold_at.max(2 * self.bytes);
         }
         Ok(folded)
     }

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Operator, Projection};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use geofed_shared::interrupt::checkpoint;
 
+use crate::constant;
 use crate::function::{LibraryFunction, RelationFunction};
 
 pub fn columns_of(schema: &DFSchema) -> Vec<Expr> {
@@ -158,6 +159,11 @@ pub fn is_strict(expr: &Expr, is_null: &dyn Fn(&Column) -> bool) -> bool {
         Expr::BinaryExpr(binary) if matches!(binary.op, Operator::And | Operator::Or) => {
             strict(&binary.left) && strict(&binary.right)
         }
+        Expr::Case(case) if case.expr.is_none() => {
+            let mut branches = case.when_then_expr.iter();
+            branches.all(|(test, result)| strict(test) || strict(result))
+                && case.else_expr.as_deref().is_none_or(strict)
+        }
         _ => {
             let mut at = 0..;
             let found = expr.apply_children(|operand| {
@@ -200,9 +206,9 @@ pub fn number(expr: &Expr) -> Option<f64> {
     }
 }
 
-/// The EWKB of a literal shape.
+/// The EWKB of a constant shape.
 pub fn shape(expr: &Expr) -> Option<&[u8]> {
-    match expr.as_literal()? {
+    match constant::value(expr)? {
         ScalarValue::LargeBinary(shape) | ScalarValue::BinaryView(shape) => shape.as_deref(),
         _ => None,
     }

@@ -21,6 +21,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use geofed_shared::Error;
 use itertools::Itertools;
 
+use crate::constant::LargeConstant;
 use crate::error::external;
 use crate::expr::{any, compile, has_subquery, substitute};
 use crate::function::{LibraryFunction, RelationFunction};
@@ -138,7 +139,9 @@ pub fn may_fail(expr: &Expr) -> bool {
         match (part, LibraryFunction::properties(part)) {
             (_, Some((properties, _))) => !properties.is_total,
             (Expr::ScalarFunction(_), None) => {
-                RelationFunction::of(part).is_none() && Coalesce::arguments(part).is_none()
+                RelationFunction::of(part).is_none()
+                    && Coalesce::arguments(part).is_none()
+                    && !LargeConstant::is(part)
             }
             _ => false,
         }

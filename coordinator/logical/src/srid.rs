@@ -9,7 +9,7 @@ use geofed_shared::geometry::{Space, Srid, ewkb};
 use itertools::Itertools;
 
 use crate::error::external;
-use crate::expr::{is_spatial_call, number};
+use crate::expr::{is_spatial_call, number, shape};
 use crate::function::LibraryFunction;
 use crate::lazy::Coalesce;
 use crate::marker::Marker;
@@ -87,10 +87,7 @@ impl Scope<'_> {
             Expr::Column(column) => self.schemas.iter().find_map(|(schema, srids)| {
                 srids.get(schema.maybe_index_of_column(column)?).copied()?
             }),
-            Expr::Literal(
-                ScalarValue::LargeBinary(Some(shape)) | ScalarValue::BinaryView(Some(shape)),
-                _,
-            ) => ewkb::srid(shape).ok(),
+            _ if let Some(shape) = shape(expr) => ewkb::srid(shape).ok(),
             Expr::Alias(_) | Expr::AggregateFunction(_) => first,
             _ if Marker::Reach.arguments(expr).is_some() => first,
             Expr::Case(case) => {

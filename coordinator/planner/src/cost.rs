@@ -36,6 +36,8 @@ pub(crate) const OID_BYTES: f64 = 6.0;
 pub(crate) const BOX_BYTES: f64 = 32.0;
 /// Added to a step that a setting rules out, so that it is taken only where nothing else will do.
 pub(crate) const FORBIDDEN: Cost = Cost::work(1e9);
+/// Added to a step that a site will refuse. It outweighs any setting, and if it is taken, the site says why.
+pub(crate) const REFUSED: Cost = Cost::work(1e11);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {

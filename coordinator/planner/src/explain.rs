@@ -3,18 +3,19 @@
 use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, LogicalPlan};
+use geofed_logical::constant;
 use geofed_logical::expr::{any, is_spatial_call};
 use geofed_shared::Result;
 use geofed_shared::protocol::Value;
 use geofed_shared::serving::count;
 use itertools::Itertools;
 
-use crate::Region;
 use crate::cost::Placement;
 use crate::estimate::Observed;
 use crate::graph::{Attribute, AttributeKind, Conjunction, Graph, JoinKind, Set, Source, Test};
 use crate::search::{Node, Op, Placements, Problem, PushedOutput, Task, best_plan};
 use crate::settings::{JoinMethod, Settings, Technique};
+use crate::{Region, advice};
 
 /// How many characters of an ordinary operator are shown.
 const LONGEST_OPERATOR: usize = 500;
@@ -66,6 +67,13 @@ impl Explainer<'_> {
         let fired = self.settings.fired();
         if !fired.is_empty() {
             self.line(0, format_args!("Techniques: {}", fired.iter().format(", ")));
+        }
+    }
+
+    /// Says why any large table is pulled.
+    pub fn notes(&mut self, plan: &LogicalPlan) {
+        for note in advice::notes(plan, self.settings) {
+            self.line(0, format_args!("Note: {note}"));
         }
     }
 
@@ -186,7 +194,21 @@ impl Explainer<'_> {
 
 /// The steps that the estimates alone lead to.
 fn planned_steps(graph: &Graph, settings: &Settings) -> Result<Vec<String>> {
-    let (mut lines, mut before) = (Vec::new(), None::<(Problem, std::sync::Arc<Node>)>);
+    let mut lines = Vec::new();
+    for_each_plan(graph, settings, |problem, root| {
+        let line = |node| format!("{}: {:.0} estimated", title(problem, node), node.tuples());
+        lines.extend(root.pending().into_iter().map(line));
+    })?;
+    Ok(lines)
+}
+
+/// Visits the plan that the estimates alone give each conjunction.
+pub(crate) fn for_each_plan(
+    graph: &Graph,
+    settings: &Settings,
+    mut visit: impl FnMut(&Problem, &Node),
+) -> Result<()> {
+    let mut before = None::<(Problem, std::sync::Arc<Node>)>;
     for (number, phase) in graph.phases.iter().enumerate() {
         let task = |conjunction| Task {
             graph,
@@ -204,16 +226,11 @@ fn planned_steps(graph: &Graph, settings: &Settings) -> Result<Vec<String>> {
         }));
         for problem in planned {
             let root = best_plan(&problem)?;
-            let steps = root.pending().into_iter();
-            lines.extend(
-                steps.map(|node| {
-                    format!("{}: {:.0} estimated", title(&problem, node), node.tuples())
-                }),
-            );
+            visit(&problem, &root);
             before = Some((problem, root));
         }
     }
-    Ok(lines)
+    Ok(())
 }
 
 /// What a node does, in a few words. It also notes the techniques that the node uses.
@@ -317,11 +334,10 @@ pub(crate) fn title(problem: &Problem<'_>, node: &Node) -> String {
 }
 
 /// An expression with its literals as SQL writes them.
-fn show(expr: &Expr) -> String {
+pub(crate) fn show(expr: &Expr) -> String {
     let spelt = expr.clone().transform_up(|expr| {
-        let value = expr
-            .as_literal()
-            .and_then(|value| Value::from_array(&value.to_array().ok()?, 0));
+        let value =
+            constant::value(&expr).and_then(|value| Value::from_array(&value.to_array().ok()?, 0));
         Ok(value.map_or(Transformed::no(expr), |value| {
             Transformed::yes(Expr::Column(Column::new_unqualified(value.to_string())))
         }))

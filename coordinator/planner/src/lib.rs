@@ -7,6 +7,7 @@
 //! refinements that are left by their [`estimate`]d [`cost`], and [`step`] hands out those that can
 //! run now.
 
+pub mod advice;
 pub mod cost;
 pub mod estimate;
 pub mod explain;
@@ -72,6 +73,6 @@ impl Planner {
         let optimized = self.optimizer.optimize(plan, config, |_, _| checkpoint())?;
         // Constants are folded by now, so more SRIDs are known.
         srid::infer(&optimized)?;
-        extract::extract(optimized, settings)
+        extract::extract(extract::prepare(optimized, settings)?, settings)
     }
 }

@@ -45,6 +45,7 @@ named! {
         PushFunctions = "push_functions",
         PushAggregates = "push_aggregates",
         PushLimits = "push_limits",
+        PushKeys = "push_keys",
     }
 }
 

@@ -179,5 +179,6 @@ fn report(progress: &Progress) -> Part {
         });
     Part::Progress(QueryProgress {
         sites: sites.collect(),
+        notes: progress.notes(),
     })
 }

@@ -11,7 +11,7 @@ use arrow::ipc::reader::StreamReader;
 use geofed_shared::protocol::v1::coordinator_service_client::CoordinatorServiceClient;
 use geofed_shared::protocol::v1::query_response::Part;
 use geofed_shared::protocol::v1::{
-    ListTablesRequest, ListTablesResponse, QueryRequest, QueryResponse, SiteTraffic,
+    ListTablesRequest, ListTablesResponse, QueryProgress, QueryRequest, QueryResponse,
 };
 use geofed_shared::serving::{Credentials, Remote};
 use geofed_shared::{Error, Result};
@@ -178,7 +178,7 @@ pub(super) struct Answer {
 
 pub(super) enum Event {
     Rows(Vec<RecordBatch>),
-    Progress(Vec<SiteTraffic>),
+    Progress(QueryProgress),
 }
 
 impl Answer {
@@ -189,7 +189,7 @@ impl Answer {
                     let batches = StreamReader::try_new(Cursor::new(bytes), None)?;
                     return Ok(Some(Event::Rows(batches.collect::<Result<_, _>>()?)));
                 }
-                Some(Part::Progress(progress)) => return Ok(Some(Event::Progress(progress.sites))),
+                Some(Part::Progress(progress)) => return Ok(Some(Event::Progress(progress))),
                 _ => {}
             }
         }

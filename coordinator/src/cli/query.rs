@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use geofed_shared::protocol::v1::SiteTraffic;
+use geofed_shared::protocol::v1::QueryProgress;
 use geofed_shared::serving::{self, decode_text, read_text};
 use geofed_shared::{Error, Result};
 use humantime_serde::re::humantime::parse_duration;
@@ -98,20 +98,20 @@ pub(crate) async fn answer(
     sql: &str,
     output: &Output,
     timeout: Option<Duration>,
-) -> Result<Vec<SiteTraffic>, Stop> {
+) -> Result<QueryProgress, Stop> {
     let interrupted = serving::termination();
     let answering = async {
         let mut meter = Meter::new();
         let mut answer = client.query(sql, timeout).await?;
         let mut writer = output.open(answer.schema.clone())?;
-        let (mut traffic, mut mid_line) = (Vec::new(), false);
+        let (mut latest, mut mid_line) = (QueryProgress::default(), false);
         while let Some(event) = answer.next().await? {
             match event {
-                Event::Progress(sites) => {
+                Event::Progress(progress) => {
                     if !mid_line {
-                        meter.show(&sites);
+                        meter.show(&progress.sites);
                     }
-                    traffic = sites;
+                    latest = progress;
                 }
                 Event::Rows(batches) => {
                     if output.is_terminal() {
@@ -124,7 +124,7 @@ pub(crate) async fn answer(
         }
         meter.clear();
         writer.finish().await?;
-        Ok(traffic)
+        Ok(latest)
     };
     tokio::select! {
         outcome = answering => outcome,

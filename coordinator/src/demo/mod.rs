@@ -101,7 +101,7 @@ pub(crate) async fn run(
     let (client, output) = (Client::of(coordinator), Output::new(None, None, true)?);
     for sql in QUESTIONS.trim().split("\n\n") {
         writeln!(out, "\n\n{sql}\n")?;
-        let traffic = query::answer(&client, sql, &output, None).await?;
+        let traffic = query::answer(&client, sql, &output, None).await?.sites;
         let moved = traffic
             .iter()
             .map(|site| site.bytes_sent + site.bytes_received)

@@ -30,6 +30,12 @@ pub struct Properties {
     pub is_ordered_set: bool,
     /// A fold whose result stays the same if a value comes twice.
     pub is_idempotent: bool,
+    /// A fold that works through every vertex again each time, and whose result is lighter only for areas.
+    pub is_dissolve: bool,
+    /// Its result is the same for its first argument's convex hull.
+    pub needs_only_hull: bool,
+    /// Its result is the same for the envelope of its first argument, or of each value that it folds.
+    pub needs_only_envelope: bool,
     pub srid: SridRule,
     pub bounds: Bounds,
     pub output: Output,
@@ -95,14 +101,18 @@ pub enum Output {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Meaning {
     /// The least distance of two shapes. Between geographies, `<->` is not exact.
-    Distance { exact: bool },
+    Distance {
+        exact: bool,
+    },
     /// Whether their distance is at most the third argument.
     WithinDistance,
     /// Whether their matrix fits the third argument.
     Pattern,
     /// A measure that is never under their least distance. On the globe it may be so by a hundredth.
     AtLeastDistance,
-    /// Whether such a measure is at most the third argument.
+    /// The least distance of two geometries in degrees, on the sphere or spheroid of the third argument.
+    DistanceOnSurface,
+    /// Whether a measure that is never under their least distance is at most the third argument.
     FullyWithin,
     /// The distance between their stored boxes.
     BoxDistance,
@@ -110,6 +120,12 @@ pub enum Meaning {
     BoxesMeet,
     /// It holds only if the first has a point at least as far that way as some point of the second.
     Toward(Side),
+    /// What lies in both shapes.
+    Intersection,
+    /// An area or a length, which is 0 for an empty shape.
+    Size,
+    IsEmpty,
+    Srid,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -204,6 +220,21 @@ impl Properties {
 
     pub(super) fn idempotent(&mut self) -> &mut Self {
         self.is_idempotent = true;
+        self
+    }
+
+    pub(super) fn dissolve(&mut self) -> &mut Self {
+        self.is_dissolve = true;
+        self.idempotent()
+    }
+
+    pub(super) fn of_hull(&mut self) -> &mut Self {
+        self.needs_only_hull = true;
+        self
+    }
+
+    pub(super) fn of_envelope(&mut self) -> &mut Self {
+        self.needs_only_envelope = true;
         self
     }
 

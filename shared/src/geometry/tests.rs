@@ -175,10 +175,18 @@ fn nesting_and_counts_are_bounded() {
     assert_eq!(curve.kind, ErrorKind::Unsupported);
 }
 
-fn encoded(array: &ArrayRef) -> Vec<u8> {
+fn encoded_as(array: &ArrayRef, version: codec::Version) -> Vec<u8> {
     let mut bytes = vec![];
-    codec::encode(array, &mut bytes).unwrap();
+    codec::encode(array, version, &mut bytes).unwrap();
     bytes
+}
+
+fn encoded(array: &ArrayRef) -> Vec<u8> {
+    encoded_as(array, codec::Version::Second)
+}
+
+fn version() -> impl Strategy<Value = codec::Version> {
+    prop::sample::select(vec![codec::Version::First, codec::Version::Second])
 }
 
 /// Any bits at all, and the kinds of number that the codec has a short form for.
@@ -236,21 +244,23 @@ proptest! {
     })]
 
     #[test]
-    fn the_codec_keeps_every_bit_of_shapes(values in prop::collection::vec(value(), 0..12)) {
+    fn the_codec_keeps_every_bit_of_shapes(values in prop::collection::vec(value(), 0..12), version in version()) {
+        let values = [&values[..], &values[values.len() / 2..]].concat();
         let plane: ArrayRef = Arc::new(LargeBinaryArray::from_iter(values.clone()));
         let sphere: ArrayRef = Arc::new(BinaryViewArray::from_iter(values));
         for array in [plane.slice(plane.len() / 2, plane.len() / 2), plane, sphere] {
-            prop_assert_eq!(&codec::decode(&encoded(&array), array.data_type(), ROOM)?, &array);
+            prop_assert_eq!(&codec::decode(&encoded_as(&array, version), array.data_type(), ROOM)?, &array);
         }
     }
 
     #[test]
     fn the_codec_keeps_every_bit_of_boxes(
         corners in prop::collection::vec(prop::option::of([double(), double(), double(), double()]), 0..40),
+        version in version(),
     ) {
         let bbox = |[a, b, c, d]: [f64; 4]| Bbox::new(a.min(c), b.min(d), a.max(c), d).or_empty();
         let array = boxes_to_array(corners.into_iter().map(|corners| corners.map(bbox)));
-        prop_assert_eq!(&codec::decode(&encoded(&array), &BOX, ROOM)?, &array);
+        prop_assert_eq!(&codec::decode(&encoded_as(&array, version), &BOX, ROOM)?, &array);
     }
 }
 
@@ -268,6 +278,22 @@ fn short_decimals_pack_small_across_many_blocks_and_within_the_limit() {
     assert_eq!(&codec::decode(&bytes, &GEOMETRY, 2 * ROOM).unwrap(), &array);
     let error = codec::decode(&bytes, &GEOMETRY, ROOM).unwrap_err();
     assert_eq!(error.kind, ErrorKind::LimitExceeded);
+}
+
+#[test]
+fn a_boundary_that_two_shapes_share_is_given_once() {
+    let mut rng = Rng::with_seed(1);
+    let border: Vec<_> = (0..500).map(|_| [rng.f64(), rng.f64()]).collect();
+    let line = |vertices: Vec<&[f64; 2]>| {
+        let head = [&[1][..], &2u32.to_le_bytes(), &500u32.to_le_bytes()].concat();
+        let ordinates = vertices.into_iter().flatten().flat_map(|v| v.to_le_bytes());
+        head.into_iter().chain(ordinates).collect::<Vec<u8>>()
+    };
+    let lines = [border.iter().collect(), border.iter().rev().collect()].map(line);
+    let array: ArrayRef = Arc::new(LargeBinaryArray::from_iter_values(lines));
+    let bytes = encoded(&array);
+    assert!(bytes.len() * 10 < encoded_as(&array, codec::Version::First).len() * 6);
+    assert_eq!(&codec::decode(&bytes, &GEOMETRY, ROOM).unwrap(), &array);
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod buckets;
 mod grid;
 mod hash;
 mod merge;
+mod order;
 mod slot_index;
 mod tree;
 
@@ -15,6 +16,7 @@ pub use buckets::Spilled;
 pub use grid::BoxGrid;
 pub use hash::hash_join;
 pub use merge::merge_boxes;
+pub use order::spatial_order;
 pub use slot_index::slot_index_join;
 pub use tree::{BoxTree, rtree_join};
 

@@ -2,11 +2,7 @@
 //!
 //! Each edge sweeps a rectangle and each outer corner a fan. One offset curve winds around a point
 //! once for each of those that covers it, so the buffer is where the winding is positive.
-//!
-//! At an inner corner the curve must turn back towards the vertex. Seen from any point, a path
-//! that recedes to such a corner comes nearer on both sides of it, where two more rectangles or
-//! fans cover the point. So with round joins and ends, the curve may leave out most of the wedge
-//! at the corner, and with it the long spokes that would cross all their neighbours.
+//! With round joins and ends, the curve takes shortcuts through the buffer's [`Core`].
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 use std::str::FromStr;
@@ -18,6 +14,7 @@ use super::arrangement::Arrangement;
 use super::linework::{Label, Linework};
 use super::overlay::region_of;
 use super::rings::Region;
+use super::shortcuts::Core;
 use crate::geometry::segment::side;
 use crate::geometry::shape::Paths;
 use crate::geometry::traverse::must_hold;
@@ -29,6 +26,8 @@ use crate::{Error, Result};
 /// An offset curve can cross itself as often as its length squared, so longer paths are buffered
 /// in stretches of this many edges, which are then merged.
 const STRETCH: usize = 48;
+/// The vertices before a stretch whose discs its curve may cut through too.
+const OVERLOOK: usize = 7;
 /// Polygons of up to this many vertices are offset whole, and on one side only.
 const WHOLE: usize = 32;
 const MAX_QUARTER_SEGMENTS: u32 = 1000;
@@ -102,13 +101,13 @@ impl FromStr for Style {
 
 /// A negative distance shrinks polygons, and leaves nothing of points and lines.
 pub(crate) fn buffer(shape: &Shape, distance: f64, style: Style) -> Result<Part> {
-    let mut linework = Linework::default();
+    let (mut linework, mut core) = (Linework::default(), Core::default());
     if let Some(paths) = shape.paths() {
         let radius = distance.abs();
         // Each vertex can take a half turn of arc, though most take far less.
         must_hold(paths.coords.len() as f64 * f64::from(style.quarter_segments) / 8.0)?;
         let pen = Pen { radius, style };
-        match style.side {
+        core = match style.side {
             0 => pen.draw(&paths, distance > 0.0, &mut linework)?,
             _ if paths.mixed => {
                 return Err(Error::unsupported(
@@ -116,9 +115,12 @@ pub(crate) fn buffer(shape: &Shape, distance: f64, style: Style) -> Result<Part>
                 ));
             }
             side => pen.draw_beside(&paths, distance * f64::from(side), &mut linework)?,
-        }
+        };
     }
-    let polygons = Arrangement::new(linework)?.polygons(|[kept, cut]| kept > 0 && cut == 0);
+    let polygons = Arrangement::new(linework)?.polygons_of_rings(
+        |[kept, cut]| kept > 0 && cut == 0,
+        |ring| !core.holds(ring[0]),
+    );
     Ok(Part::simplest(polygons, Kind::Polygon))
 }
 
@@ -156,7 +158,7 @@ impl Pen {
 
     /// Draws the ground to the left of lines, or to their right if `leftward` is negative. Other shapes
     /// have no sides, and only grow or shrink by it.
-    fn draw_beside(&self, paths: &Paths, leftward: f64, linework: &mut Linework) -> Result<()> {
+    fn draw_beside(&self, paths: &Paths, leftward: f64, linework: &mut Linework) -> Result<Core> {
         if paths.dimension != Dimension::Line {
             return self.draw(paths, leftward > 0.0, linework);
         }
@@ -185,11 +187,15 @@ impl Pen {
                 bands.push(Arrangement::new(band)?.region(|[winding, _]| winding > 0));
             }
         }
-        linework.add_union(bands, 0)
+        linework.add_union(bands, 0)?;
+        Ok(Core::default())
     }
 
     /// Draws what is kept as the first operand, and what is cut out of it as the second.
-    fn draw(&self, paths: &Paths, grows: bool, linework: &mut Linework) -> Result<()> {
+    fn draw(&self, paths: &Paths, grows: bool, linework: &mut Linework) -> Result<Core> {
+        // A fan covers this much of the radius, however its arc is divided.
+        let widest_step = 1.5 * FRAC_PI_2 / f64::from(self.style.quarter_segments);
+        let mut core = Core::new(self.radius * (widest_step / 2.0).cos(), &paths.bbox);
         let mut region = region_of(paths);
         // Sites search for a buffer by the shape's box, which a stray hole is no part of.
         if paths.strays {
@@ -210,16 +216,18 @@ impl Pen {
             }
         } else {
             linework.add_region(&region, 0);
-            bands.extend(region.iter().flat_map(|ring| self.bands(ring)));
+            bands.extend(region.iter().flat_map(|ring| self.bands(ring, &mut core)));
         }
         for path in paths
             .list
             .iter()
             .filter(|path| grows && path.dimension() != Dimension::Area)
         {
-            bands.extend(self.bands(&paths.vertices(path).iter().copied().dedup().collect_vec()));
+            let path = paths.vertices(path).iter().copied().dedup().collect_vec();
+            bands.extend(self.bands(&path, &mut core));
         }
-        linework.add_union(bands, usize::from(!grows))
+        linework.add_union(bands, usize::from(!grows))?;
+        Ok(core)
     }
 
     /// The curve to the right of a closed path.
@@ -235,7 +243,7 @@ impl Pen {
 
     /// Regions that together cover both sides of a path. Each shares an edge with the next, so
     /// that rounding can open no gap between them.
-    fn bands(&self, path: &[Coord]) -> Vec<Region> {
+    fn bands(&self, path: &[Coord], core: &mut Core) -> Vec<Region> {
         let mut path = path.to_vec();
         let is_closed = path.first() == path.last();
         match path[..] {
@@ -245,10 +253,8 @@ impl Pen {
         }
         let is_round =
             self.style.join == Join::Round && (is_closed || self.style.cap == Cap::Round);
-        // The share of the radius that every fan covers, however its arc is divided.
-        let widest_step = 1.5 * FRAC_PI_2 / f64::from(self.style.quarter_segments);
-        let core = if is_round {
-            (widest_step / 2.0).cos()
+        let wedge = if is_round {
+            core.add(&path) / self.radius
         } else {
             0.0
         };
@@ -259,14 +265,18 @@ impl Pen {
             let (mut stretch, mut curve) = (path[start..=end].to_vec(), vec![]);
             for is_end in [end == last, start == 0] {
                 for &corner in stretch.array_windows() {
-                    self.corner(corner, core * core, &mut curve);
+                    self.corner(corner, wedge, &mut curve);
                 }
                 stretch.reverse();
                 let (ahead, right, _) = self.frame(stretch[1], stretch[0]);
                 match is_end && !is_closed {
                     true => self.cap(stretch[0], ahead, right, &mut curve),
-                    false => self.hidden_cap(stretch[0], right, core, &mut curve),
+                    false => curve
+                        .extend([1.0, wedge, -wedge, -1.0].map(|share| stretch[0] + right * share)),
                 }
+            }
+            if is_round {
+                core.shorten(&mut curve, &path[start.saturating_sub(OVERLOOK)..]);
             }
             vec![closed(curve)]
         };
@@ -306,14 +316,7 @@ impl Pen {
         curve.push(end - right);
     }
 
-    /// Ends a stretch where the path goes on, with a fan too small to show in the result.
-    fn hidden_cap(&self, end: Coord, right: Coord, share: f64, curve: &mut Vec<Coord>) {
-        curve.extend([end + right, end + right * share]);
-        self.arc(end, right * share, PI, curve);
-        curve.extend([end - right * share, end - right]);
-    }
-
-    /// At an inner corner, the wedge is left out up to the share `wedge` of the radius.
+    /// At an inner corner the curve turns back towards the vertex, as far as the share `wedge` of the radius.
     fn corner(&self, [before, at, after]: [Coord; 3], wedge: f64, curve: &mut Vec<Coord>) {
         let (ahead, right, length) = self.frame(before, at);
         let (onward, next_right, next_length) = self.frame(at, after);

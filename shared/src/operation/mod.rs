@@ -25,6 +25,7 @@ mod overlay;
 mod precision;
 mod repair;
 mod rings;
+mod shortcuts;
 pub(crate) mod simplify;
 mod snap;
 #[cfg(test)]

@@ -35,7 +35,18 @@ impl Arrangement {
 
     /// The faces that `inside` picks, with shells clockwise as PostGIS gives them.
     pub(super) fn polygons(&self, inside: impl Fn(Winding) -> bool) -> Vec<Part> {
-        let (mut polygons, loose_holes) = sorted(self.outlines(self.bounds(inside)));
+        self.polygons_of_rings(inside, |_| true)
+    }
+
+    /// As [`Self::polygons`], of those rings alone that `counts` picks.
+    pub(super) fn polygons_of_rings(
+        &self,
+        inside: impl Fn(Winding) -> bool,
+        counts: impl Fn(&[Coord]) -> bool,
+    ) -> Vec<Part> {
+        let mut outlines = self.outlines(self.bounds(inside));
+        outlines.retain(|outline| counts(&outline[0]));
+        let (mut polygons, loose_holes) = sorted(outlines);
         match &mut polygons[..] {
             [only] => only.extend(loose_holes),
             several => place_holes(several, loose_holes),

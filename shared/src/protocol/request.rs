@@ -30,6 +30,10 @@ pub struct Opening {
     pub timeout: Option<Duration>,
     /// The credit that each request starts with, if less than [`INITIAL_CREDIT`].
     pub initial_credit: Option<u64>,
+    /// The coordinator reads the second version of the encoding of coordinates.
+    pub reads_coordinates_2: bool,
+    /// So does the agent. This is not sent.
+    pub writes_coordinates_2: bool,
     /// W3C trace context. It travels as a header.
     pub traceparent: Option<String>,
 }
@@ -159,6 +163,8 @@ pub struct Output {
     /// Which rows a limit keeps. Not with aggregates.
     pub order: Vec<SortKey>,
     pub limit: Option<u64>,
+    /// The limit holds for each set of rows that agree on these. More rows may then come.
+    pub partition: Option<Vec<Expr>>,
     pub cap: Option<Cap>,
 }
 

@@ -96,7 +96,7 @@ datum_from! {
     Vec<u8> => Datum::Bytes,
     Vec<Datum> => Datum::List,
     Interval => Datum::Interval,
-    super::numeric::Numeric => |number: super::numeric::Numeric| Datum::Text(number.to_string()),
+    super::numeric::Numeric => |number: super::numeric::Numeric| Datum::Text(number.to_text()),
     super::time::Date => |date: super::time::Date| Datum::Int(date.0.into()),
     super::time::Time => |time: super::time::Time| Datum::Int(time.0),
     super::time::Timestamp => |timestamp: super::time::Timestamp| Datum::Int(timestamp.0),

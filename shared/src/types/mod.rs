@@ -87,7 +87,7 @@ pub enum Category {
 }
 
 /// Months and days as `i32`, and microseconds as `i64`. Arrow's own interval ends at 292 years.
-const INTERVAL: DataType = DataType::FixedSizeBinary(16);
+pub const INTERVAL: DataType = DataType::FixedSizeBinary(16);
 
 impl Type {
     #[must_use]

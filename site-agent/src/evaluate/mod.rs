@@ -10,10 +10,12 @@ mod slices;
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StringArray, UInt32Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Float64Array, StringArray, UInt32Array,
+};
 use arrow::compute::{interleave, is_null, not, take};
 use arrow::datatypes::DataType;
-use geofed_shared::function::Call;
+use geofed_shared::function::{Call, Meaning};
 use geofed_shared::geometry::boxes_to_array;
 use geofed_shared::interrupt::in_parallel;
 use geofed_shared::protocol::Expr;
@@ -22,7 +24,7 @@ use geofed_shared::types::{Type, convert};
 use geofed_shared::{Error, Result};
 
 pub(crate) use compare::{common_type, comparable, ordered, row_keys};
-pub(crate) use rows::{Block, Rows, add_leaves, array_bytes};
+pub(crate) use rows::{Block, Rows, add_argument, add_leaves, array_bytes};
 pub(crate) use scope::Scope;
 pub(crate) use shapes::Shapes;
 pub(crate) use slices::slices;
@@ -116,6 +118,19 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
         Expr::Or(terms) => Arc::new(connect(terms, true, rows)?),
         Expr::Case(parts) => first_that_applies(parts.chunks(2), rows)?,
         Expr::Coalesce(values) => first_that_applies(values.chunks(1), rows)?,
+        // Many tuples share a shape, which is then read and indexed once for them all.
+        _ if let Some((exact, [a, b])) = distance(expr) => {
+            let (a, b) = (Shapes::of(a, rows)?, Shapes::of(b, rows)?);
+            let (a, b) = (a.reader()?, b.reader()?);
+            let distances = in_parallel(rows.len(), TESTS_AT_ONCE, |tuple| {
+                match (a.get(tuple)?, b.get(tuple)?) {
+                    (Some(a), Some(b)) if exact => a.distance(&b),
+                    (Some(a), Some(b)) => a.knn_distance(&b),
+                    _ => Ok(None),
+                }
+            });
+            Arc::new(Float64Array::from(distances?))
+        }
         Expr::Call(call, arguments) => {
             let arguments: Vec<_> = arguments
                 .iter()
@@ -170,6 +185,20 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
             Arc::new((0..rows.len()).map(size).collect::<UInt32Array>())
         }
     })
+}
+
+/// If it is the least distance between the shapes of two inputs: whether it is exact, and those shapes.
+fn distance(expr: &Expr) -> Option<(bool, &[Expr; 2])> {
+    let Expr::Call(call, arguments) = expr else {
+        return None;
+    };
+    let (Meaning::Distance { exact }, shapes) =
+        (call.function.properties.meaning?, arguments.as_array()?)
+    else {
+        return None;
+    };
+    let is_of_one = |shape: &Expr| shape.inputs().len() == 1;
+    shapes.iter().all(is_of_one).then_some((exact, shapes))
 }
 
 /// AND or OR, by the value that decides it. A term is not evaluated for a tuple that is decided,

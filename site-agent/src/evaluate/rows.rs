@@ -8,6 +8,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, UInt32Array};
 use arrow::compute::{concat, take};
 use geofed_shared::Result;
+use geofed_shared::function::Call;
 use geofed_shared::protocol::Expr;
 
 use crate::source::Wanted;
@@ -43,13 +44,42 @@ pub(crate) fn leaf(expr: &Expr) -> Option<(usize, Wanted)> {
 
 /// Adds what an expression needs of one input to `wanted`.
 pub(crate) fn add_leaves(expr: &Expr, input: usize, wanted: &mut Vec<Wanted>) {
-    match leaf(expr) {
-        Some((of, leaf)) if of == input && !wanted.contains(&leaf) => wanted.push(leaf),
-        Some(_) => {}
-        None => expr
+    match (leaf(expr), expr) {
+        (Some((of, leaf)), _) if of == input => add(leaf, wanted),
+        (Some(_), _) => {}
+        (None, Expr::Call(call, arguments)) if let [argument] = &arguments[..] => {
+            add_argument(call, argument, input, wanted);
+        }
+        (None, _) => expr
             .operands()
             .into_iter()
             .for_each(|operand| add_leaves(operand, input, wanted)),
+    }
+}
+
+/// As [`add_leaves`], for the only argument of a function or a fold.
+pub(crate) fn add_argument(call: &Call, argument: &Expr, input: usize, wanted: &mut Vec<Wanted>) {
+    match leaf(argument) {
+        Some((of, Wanted::Column(name)))
+            if of == input && call.function.properties.needs_only_envelope =>
+        {
+            add(Wanted::Envelope(name), wanted);
+        }
+        _ => add_leaves(argument, input, wanted),
+    }
+}
+
+/// A shape serves for its envelope too.
+fn add(leaf: Wanted, wanted: &mut Vec<Wanted>) {
+    match &leaf {
+        Wanted::Envelope(name) if wanted.contains(&Wanted::Column(name.clone())) => return,
+        Wanted::Column(name) => {
+            wanted.retain(|own| !matches!(own, Wanted::Envelope(of) if of == name))
+        }
+        _ => {}
+    }
+    if !wanted.contains(&leaf) {
+        wanted.push(leaf);
     }
 }
 
@@ -136,7 +166,12 @@ impl Rows {
     pub(super) fn stored(&self, expr: &Expr) -> Option<(&ArrayRef, Option<&UInt32Array>)> {
         let (input, wanted) = leaf(expr)?;
         let input = self.inputs.get(input)?;
-        Some((input.block.get(&wanted)?, input.picks.as_ref()))
+        let array = match (input.block.get(&wanted), wanted) {
+            // An envelope is read in a shape's place only if nothing needs more of it.
+            (None, Wanted::Column(name)) => input.block.get(&Wanted::Envelope(name)),
+            (array, _) => array,
+        };
+        Some((array?, input.picks.as_ref()))
     }
 
     /// These tuples, in this order.

@@ -7,7 +7,7 @@ use arrow::datatypes::DataType;
 use geofed_shared::Result;
 use geofed_shared::protocol::Expr;
 
-use super::{Rows, values};
+use super::{Rows, distance, values};
 
 /// The text and shapes of a run. It is also the size of a reply's batch, and so trades the cost of
 /// a message against how soon the other end can begin. A source's batch mostly fits whole.
@@ -54,6 +54,7 @@ fn add_copied<'a>(expr: &Expr, rows: &'a Rows, copied: &mut Vec<Copied<'a>>) -> 
     match expr {
         Expr::Literal(value) => copied.extend(sizes(&value.to_array()).map(|sizes| (sizes, None))),
         Expr::Relate(_, a, b) if over_one_input(a) && over_one_input(b) => {}
+        _ if distance(expr).is_some() => {}
         // It is computed once for each row of its input, and only its result is copied.
         _ if over_one_input(expr) && has_fixed_size(expr, rows)? => {}
         _ => expr

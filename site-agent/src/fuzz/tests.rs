@@ -33,8 +33,9 @@ fn batch() -> RecordBatch {
     RecordBatch::try_from_iter(columns).unwrap()
 }
 
-fn encoders() -> [Encoder; 2] {
-    [0.0, f64::INFINITY].map(Encoder::for_link)
+fn encoders() -> [Encoder; 3] {
+    [(0.0, false), (0.0, true), (f64::INFINITY, true)]
+        .map(|(speed, is_later)| Encoder::for_link(speed, is_later))
 }
 
 /// Where `GEOFED_CORPUS` names a folder, the good inputs are also written there for libFuzzer.
@@ -98,7 +99,7 @@ fn damaged_shapes() {
     survives("blob", blob, blobs);
 
     let mut encoded = Vec::new();
-    codec::encode(batch().column(0), &mut encoded).unwrap();
+    codec::encode(batch().column(0), codec::Version::Second, &mut encoded).unwrap();
     survives("coordinates", coordinates, [encoded]);
 }
 
@@ -134,6 +135,13 @@ fn damaged_messages() {
         nulls_first: false,
     }];
     let outputs = [
+        Output {
+            columns: vec![n.clone()],
+            order: order.clone(),
+            limit: Some(1),
+            partition: Some(vec![t.clone()]),
+            ..Output::default()
+        },
         Output {
             columns: vec![test, Expr::Bbox(g.into())],
             order,

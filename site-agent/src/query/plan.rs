@@ -111,21 +111,21 @@ impl Plan {
         output::bind(&mut output, Scope(&columns))?;
         release::check(&mut output, &tables, Scope(&columns))?;
 
-        let mut read: Vec<&Expr> = output::expressions(&output).collect();
+        let mut of_joins: Vec<&Expr> = Vec::new();
         for join in &joins {
             let (probe, target) = join.on.sides();
-            read.extend([probe, target].into_iter().chain(&join.condition));
+            of_joins.extend([probe, target].into_iter().chain(&join.condition));
         }
-        for expr in read
-            .iter()
-            .copied()
+        for expr in output::expressions(&output)
+            .chain(of_joins.iter().copied())
             .chain(boxes.as_ref().map(|boxes| &boxes.shape))
         {
             release::check_functions(expr, &tables, Scope(&columns))?;
         }
         let wanted = |input| {
-            let mut wanted = Vec::new();
-            read.iter()
+            let mut wanted = output::wanted(&output, input);
+            of_joins
+                .iter()
                 .for_each(|expr| add_leaves(expr, input, &mut wanted));
             wanted
         };
@@ -211,7 +211,7 @@ fn nearest_first(output: &Output, scope: Scope) -> Option<Match> {
     let key = output
         .order
         .first()
-        .filter(|key| !key.descending && !key.nulls_first)?;
+        .filter(|key| !key.descending && !key.nulls_first && output.partition.is_none())?;
     let Expr::Call(call, arguments) = &key.expr else {
         return None;
     };

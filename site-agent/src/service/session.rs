@@ -162,7 +162,10 @@ impl Session {
             counters: Counters::default(),
         });
 
-        let encoder = Encoder::for_link(self.opening.bytes_per_second);
+        let encoder = Encoder::for_link(
+            self.opening.bytes_per_second,
+            self.opening.reads_coordinates_2,
+        );
         let encode = move |batch: arrow::array::RecordBatch| {
             by_size(batch.columns().iter().map(array_bytes).sum(), move || {
                 encoder.rows(&batch)

@@ -178,6 +178,8 @@ pub(crate) enum Wanted {
     /// `BOX`: the shape's box, perhaps rounded outward, but exact for a column of single points.
     /// It comes from the stored header where there is one.
     Box(String),
+    /// The shape, or its exact envelope where the database can make that.
+    Envelope(String),
     /// `UInt32`: about the bytes of the shape, likewise.
     Size(String),
     /// The shape if its `Size` is at most this, else NULL. Light shapes come with the first read,

@@ -111,11 +111,13 @@ pub(crate) enum Encoding {
     Native(fn(&[u8], Srid, &mut Vec<u8>) -> Result<()>),
 }
 
-/// SQL for what the database knows of a shape without loading it.
+/// SQL for what the database can tell of a shape without sending it.
 #[derive(Clone, Debug)]
 pub(crate) struct Header {
     /// The EWKB of a small shape with the same box, rounded outward.
     pub outline: String,
+    /// The EWKB of its `ST_Envelope`. Unlike the others, this loads the shape.
+    pub envelope: String,
     pub size: String,
 }
 

@@ -56,6 +56,32 @@ async fn a_large_value_on_every_row_streams_within_the_limit() {
 }
 
 #[tokio::test]
+async fn a_large_shape_from_a_subquery_still_filters_at_a_site() {
+    let database = database().await;
+    let federation = Federation::start(&[("a", &database.url())]);
+    let large = "(SELECT ST_Segmentize(ST_Expand(geom, 0.1), 0.001) FROM a.zones WHERE id = 3)";
+    let sql = format!(
+        "SELECT count(*), max(ST_NPoints({large})) > 1000 FROM a.points WHERE ST_Intersects(geom, {large})"
+    );
+    let client = federation.client();
+    let expected = database.try_rows(&sql.replace("a.", "")).await.unwrap();
+    assert_eq!(client.query(&sql).await.unwrap().rows(), expected);
+    let plan = client
+        .query(&format!("EXPLAIN {sql}"))
+        .await
+        .unwrap()
+        .rows();
+    let lines: Vec<_> = plan.into_iter().flatten().flatten().collect();
+    assert!(
+        lines
+            .iter()
+            .any(|line| line.contains("Filter of points at a")),
+        "{lines:?}"
+    );
+    assert!(lines.iter().all(|line| line.len() < 1000), "{lines:?}");
+}
+
+#[tokio::test]
 async fn queries_that_take_two_sites_in_opposite_orders_all_finish() {
     let database = database().await;
     let limits = "concurrent_queries = 2\nqueue_timeout = '10m'";

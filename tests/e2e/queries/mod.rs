@@ -5,12 +5,16 @@ mod all_pairs;
 mod cases;
 mod expressions;
 mod generate;
+mod pushed;
 mod random;
 mod statements;
 mod streaming;
 mod subqueries;
 mod table_one;
 
+use tempfile::NamedTempFile;
+
+use crate::agent::agent_with_policy;
 use crate::processes::{Client, Federation, Process};
 use crate::servers::{Database, Postgres, Rows};
 use crate::setting;
@@ -22,21 +26,35 @@ struct World {
     client: Client,
     oracle: Database,
     _federation: Federation,
+    _policy: Option<NamedTempFile>,
 }
 
 impl World {
     /// A line `-- site NAME` in `tables` begins the SQL that fills that site. The oracle has a
     /// schema for each site.
     async fn new(tables: &str, config: &str) -> Self {
+        Self::guarded(tables, config, None).await
+    }
+
+    /// The same, where one site has a policy with these rules.
+    async fn guarded(tables: &str, config: &str, guard: Option<(&str, &str)>) -> Self {
         let oracle = Postgres::shared().database("oracle").await;
         oracle.execute(PAPER).await;
-        let mut agents = Vec::new();
+        let (mut agents, mut policy) = (Vec::new(), None);
         for section in tables.split("-- site ").skip(1) {
             let (site, sql) = section.split_once('\n').unwrap();
             let database = Postgres::shared().database(site).await;
             database.execute(&format!("{sql}; ANALYZE")).await;
             oracle.execute(&format!("CREATE SCHEMA {site}; SET search_path = {site}, public; {sql}; RESET search_path")).await;
-            agents.push((site, Process::agent(&database.url(), &[])));
+            let agent = match guard.filter(|(guarded, _)| *guarded == site) {
+                Some((_, rules)) => {
+                    let (agent, file) = agent_with_policy(&database.url(), rules);
+                    policy = Some(file);
+                    agent
+                }
+                None => Process::agent(&database.url(), &[]),
+            };
+            agents.push((site, agent));
         }
         oracle.execute("SET jit = off").await;
         let federation = Federation::over(agents, config);
@@ -44,6 +62,7 @@ impl World {
             client: federation.client(),
             oracle,
             _federation: federation,
+            _policy: policy,
         }
     }
 

@@ -15,7 +15,7 @@ const REWRITES: [&str; 7] = [
     "enlarge_boxes",
 ];
 
-const STRATEGIES: [&str; 23] = [
+const STRATEGIES: [&str; 25] = [
     "join_method = probe_boxes",
     "join_method = site",
     "join_method = rtree",
@@ -35,26 +35,39 @@ const STRATEGIES: [&str; 23] = [
     "push_conditions = off",
     "push_aggregates = off",
     "push_functions = off",
+    "push_limits = off",
+    "push_keys = off",
     "slices = 3",
     "slices = 2",
     "chunk_bytes = 200",
     "chunk_bytes = 600",
 ];
 
-struct Comparison {
-    world: World,
-    random: Generator,
-    faults: Vec<String>,
+pub(super) fn preamble(settings: &[String]) -> String {
+    let each = settings
+        .iter()
+        .map(|setting| format!("SET geofed.{setting}; "));
+    each.collect()
+}
+
+pub(super) struct Comparison {
+    pub(super) world: World,
+    pub(super) random: Generator,
+    pub(super) faults: Vec<String>,
     queries: usize,
     with_rows: usize,
 }
 
 impl Comparison {
     async fn new(stream: u64) -> Self {
+        Self::guarded(stream, None).await
+    }
+
+    pub(super) async fn guarded(stream: u64, guard: Option<(&str, &str)>) -> Self {
         let seed = super::setting("GEOFED_SEED", 0);
         let mut random = Generator(Rng::with_seed(seed * 16 + stream));
         Self {
-            world: World::new(&random.tables(), "").await,
+            world: World::guarded(&random.tables(), "", guard).await,
             random,
             faults: Vec::new(),
             queries: 0,
@@ -63,20 +76,16 @@ impl Comparison {
     }
 
     /// Runs a query as it is and under each list of settings.
-    async fn compare(&mut self, sql: &str, postgis: &str, settings: &[Vec<String>]) {
+    pub(super) async fn compare(&mut self, sql: &str, postgis: &str, settings: &[Vec<String>]) {
         let expected = self.world.expected(postgis).await;
         (self.queries, self.with_rows) = (
             self.queries + 1,
             self.with_rows + usize::from(!expected.is_empty()),
         );
         for settings in [Vec::new()].iter().chain(settings) {
-            let preamble: String = settings
-                .iter()
-                .map(|setting| format!("SET geofed.{setting}; "))
-                .collect();
             if let Some(fault) = self
                 .world
-                .fault(&(preamble + &for_geofed(sql)), &expected)
+                .fault(&(preamble(settings) + &for_geofed(sql)), &expected)
                 .await
             {
                 return self.faults.push(fault);
@@ -85,7 +94,7 @@ impl Comparison {
     }
 
     /// A few lists of three strategies each, and one that cuts the work into the smallest pieces.
-    fn mixes(&mut self, count: usize) -> Vec<Vec<String>> {
+    pub(super) fn mixes(&mut self, count: usize) -> Vec<Vec<String>> {
         let mut mix = || {
             [(); 3]
                 .map(|()| self.random.pick(&STRATEGIES).to_owned())
@@ -100,7 +109,7 @@ impl Comparison {
         mixes
     }
 
-    fn finish(self) {
+    pub(super) fn finish(self) {
         assert_none(&self.faults);
         assert!(
             self.with_rows * 2 > self.queries,

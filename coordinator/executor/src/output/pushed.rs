@@ -159,9 +159,14 @@ fn site_output(plan: &step::PushedOutput, request: &mut RequestBuilder<'_>) -> R
                 AggregateKind::Fold(call) => Aggregate::Fold(Arc::clone(call), argument),
             });
     }
-    if let Some((rows, order)) = &plan.limit {
-        output.limit = Some(*rows);
-        for key in order {
+    if let Some(limit) = &plan.limit {
+        output.limit = Some(limit.rows);
+        if let Some(keys) = &limit.partition {
+            let probe = request.has_probes().then_some(Ok(SiteExpr::Oid(0)));
+            let keys = keys.iter().map(|key| request.translate(key));
+            output.partition = Some(probe.into_iter().chain(keys).try_collect()?);
+        }
+        for key in &limit.order {
             output.order.push(SortKey {
                 expr: request.translate(&key.expr)?,
                 descending: !key.asc,

@@ -183,7 +183,7 @@ impl<'a> InputEstimate<'a> {
             .all(|part| is_indexed(part) == Some(true))
     }
 
-    pub(super) fn distinct(&self, expr: &Expr) -> Option<f64> {
+    pub(crate) fn distinct(&self, expr: &Expr) -> Option<f64> {
         Some(
             self.columns(expr)?
                 .iter()

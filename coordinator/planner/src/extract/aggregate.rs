@@ -8,9 +8,11 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, Result};
 use datafusion::functions_aggregate::expr_fn::{max, min, sum};
 use datafusion::logical_expr::expr::AggregateFunction;
+use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, cast, col, lit, when};
 use itertools::Itertools;
 
@@ -25,7 +27,7 @@ pub(super) fn in_two_stages(
     aggregate: &Aggregate,
     settings: &Settings,
 ) -> Result<Option<LogicalPlan>> {
-    let is_plain = |expr: &Expr| !matches!(expr, Expr::GroupingSet(_)) && !expr.is_volatile();
+    let is_plain = |expr: &Expr| !expr.is_volatile();
     let calls = aggregate
         .aggr_expr
         .iter()
@@ -45,17 +47,26 @@ pub(super) fn in_two_stages(
         .iter()
         .flat_map(|(_, partials)| partials.clone())
         .collect_vec();
-    let region = grouped_region(
-        &aggregate.input,
-        aggregate.group_expr.clone(),
-        all,
-        settings,
-    )?;
-    let mut keys = columns_of(region.schema());
-    let mut values = keys.split_off(aggregate.group_expr.len()).into_iter();
+    // With grouping sets, the first stage groups by all their keys at once.
+    let keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
+    let own = keys.iter().copied().cloned().collect();
+    let region = grouped_region(&aggregate.input, own, all, settings)?;
+    let mut columns = columns_of(region.schema());
+    let mut values = columns.split_off(keys.len()).into_iter();
+    let column = |key: Expr| {
+        let at = keys.iter().position(|known| **known == key);
+        Ok(at.map_or(Transformed::no(key), |at| {
+            Transformed::yes(columns[at].clone())
+        }))
+    };
+    let groups = aggregate.group_expr.iter().cloned().map(|key| match key {
+        Expr::GroupingSet(_) => key.map_children(column),
+        _ => column(key),
+    });
+    let groups = groups.map_ok(|key| key.data).try_collect()?;
 
-    let (mut folds, mut results) = (Vec::new(), keys.clone());
-    for ((call, partials), field) in calls.iter().zip(&aggregate.schema.fields()[keys.len()..]) {
+    let (mut folds, mut results, width) = (Vec::new(), Vec::new(), aggregate.group_expr_len()?);
+    for ((call, partials), field) in calls.iter().zip(&aggregate.schema.fields()[width..]) {
         let mut fold = |(partial, value): (&PartialAggregate, Expr)| {
             let name = format!("total#{}", folds.len());
             folds.push(
@@ -63,7 +74,11 @@ pub(super) fn in_two_stages(
                     AggregateKind::Count | AggregateKind::Sum => sum(value),
                     AggregateKind::Min => min(value),
                     AggregateKind::Max => max(value),
-                    AggregateKind::Fold(_) | AggregateKind::Any => call.func.call(vec![value]),
+                    AggregateKind::Fold(_) | AggregateKind::Any => {
+                        let mut again = call.clone();
+                        (again.params.args, again.params.filter) = (vec![value], None);
+                        Expr::AggregateFunction(again)
+                    }
                 }
                 .alias(&name),
             );
@@ -81,17 +96,14 @@ pub(super) fn in_two_stages(
             _ => cast(totals[0].clone(), field.data_type().clone()),
         });
     }
-    let second_stage = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(region), keys, folds)?);
-    project_as(second_stage, results, &aggregate.schema).map(Some)
+    let second_stage = LogicalPlan::Aggregate(Aggregate::try_new(Arc::new(region), groups, folds)?);
+    let keys = columns_of(second_stage.schema()).into_iter().take(width);
+    project_as(second_stage, keys.chain(results), &aggregate.schema).map(Some)
 }
 
 fn partials(call: &AggregateFunction, schema: &DFSchema) -> Option<Vec<PartialAggregate>> {
     let parameters = &call.params;
-    let ([argument], false, []) = (
-        &parameters.args[..],
-        parameters.distinct,
-        &parameters.order_by[..],
-    ) else {
+    let ([argument], []) = (&parameters.args[..], &parameters.order_by[..]) else {
         return None;
     };
     let result = Expr::AggregateFunction(call.clone())
@@ -108,6 +120,9 @@ fn partials(call: &AggregateFunction, schema: &DFSchema) -> Option<Vec<PartialAg
         data_type,
     };
     Some(match (call.func.name(), result) {
+        ("count" | "sum", _) if parameters.distinct => {
+            vec![partial(AggregateKind::Any, argument.get_type(schema).ok()?)]
+        }
         ("count", _) => vec![partial(AggregateKind::Count, DataType::Int64)],
         ("sum", result @ (DataType::Int64 | DataType::Float64 | DataType::Decimal128(..))) => {
             vec![partial(AggregateKind::Sum, result)]

@@ -16,7 +16,10 @@ mod builder;
 mod classify;
 mod dependent;
 mod hoist;
+mod keys;
+mod nearest;
 mod phases;
+mod ranking;
 mod simplify;
 mod union;
 mod volatile;
@@ -33,25 +36,39 @@ use itertools::Itertools;
 
 use self::builder::{GraphBuilder, is_region};
 pub(crate) use self::hoist::hoist_spatial_calls;
+use self::ranking::Ranking;
 pub(crate) use self::simplify::SimplifyExpressions;
 pub(crate) use self::volatile::push_down_filter;
 use self::volatile::{set_apart, varies};
 use super::reason::Reasoner;
 use super::region::Region;
-use crate::graph::{Graph, Inputs};
-use crate::graph::{PartialAggregate, RegionOutput};
+use crate::graph::{Graph, Inputs, Limit, PartialAggregate, RegionOutput};
 use crate::settings::{Settings, Technique};
 use crate::slice;
 use geofed_logical::expr::{columns_of, substitute};
 
+/// The rewrites that depend on what the regions will be, and so come after DataFusion's.
+pub(crate) fn prepare(plan: LogicalPlan, settings: &Settings) -> Result<LogicalPlan> {
+    let mut passed = 0;
+    let prepared = plan.transform_up(|node| {
+        let rewritten = match &node {
+            LogicalPlan::Join(join) => keys::into_groups(join, &mut passed, settings),
+            LogicalPlan::Projection(projection) => nearest::without_ranking(projection, settings)?,
+            _ => None,
+        };
+        Ok(rewritten.map_or(Transformed::no(node), Transformed::yes))
+    });
+    Ok(prepared?.data)
+}
+
 pub(crate) fn extract(plan: LogicalPlan, settings: &Settings) -> Result<LogicalPlan> {
     let whole = |plan: &LogicalPlan, limit| {
-        let output = RegionOutput {
-            columns: columns_of(plan.schema()),
-            partials: None,
-            limit,
-        };
+        let output = RegionOutput::rows(columns_of(plan.schema()), limit);
         region(plan, output, Arc::clone(plan.schema()), settings)
+    };
+    let over = |plan: LogicalPlan, input: LogicalPlan| {
+        let replaced = plan.map_children(|_| Ok(Transformed::yes(input.clone())));
+        replaced.map(|replaced| replaced.data)
     };
     let plan = plan
         .map_subqueries(|subquery| extract(subquery, settings).map(Transformed::yes))?
@@ -59,6 +76,10 @@ pub(crate) fn extract(plan: LogicalPlan, settings: &Settings) -> Result<LogicalP
     let plan = set_apart(&plan, varies)?.unwrap_or(plan);
     if is_region(&plan, settings) {
         return whole(&plan, None);
+    }
+    if let Some(ranking) = Ranking::of(&plan).filter(|own| is_region(own.input, settings)) {
+        let lifted = whole(ranking.input, Some(ranking.limit))?;
+        return Ranking::over(plan, &lifted);
     }
     if let [input] = plan.inputs()[..]
         && is_region(input, settings)
@@ -70,9 +91,7 @@ pub(crate) fn extract(plan: LogicalPlan, settings: &Settings) -> Result<LogicalP
             return Ok(lifted);
         }
         let lifted = whole(input, limit_of(&plan)?)?;
-        return Ok(plan
-            .map_children(|_| Ok(Transformed::yes(lifted.clone())))?
-            .data);
+        return over(plan, lifted);
     }
     Ok(plan
         .map_children(|child| extract(child, settings).map(Transformed::yes))?
@@ -80,12 +99,17 @@ pub(crate) fn extract(plan: LogicalPlan, settings: &Settings) -> Result<LogicalP
 }
 
 /// How many rows of its input a node reads at most, and in which order they are the first.
-fn limit_of(plan: &LogicalPlan) -> Result<Option<(u64, Vec<SortExpr>)>> {
+fn limit_of(plan: &LogicalPlan) -> Result<Option<Limit>> {
+    let first = |rows: usize, order: &[SortExpr]| Limit {
+        rows: rows as u64,
+        order: order.to_vec(),
+        partition: None,
+    };
     Ok(match plan {
-        LogicalPlan::Sort(sort) => sort.fetch.map(|rows| (rows as u64, sort.expr.clone())),
+        LogicalPlan::Sort(sort) => sort.fetch.map(|rows| first(rows, &sort.expr)),
         LogicalPlan::Limit(limit) => match (limit.get_skip_type()?, limit.get_fetch_type()?) {
             (SkipType::Literal(skip), FetchType::Literal(Some(fetch))) => {
-                Some((skip.saturating_add(fetch) as u64, Vec::new()))
+                Some(first(skip.saturating_add(fetch), &[]))
             }
             _ => None,
         },
@@ -93,13 +117,12 @@ fn limit_of(plan: &LogicalPlan) -> Result<Option<(u64, Vec<SortExpr>)>> {
     })
 }
 
-/// The region that gives `output`, which is written in the columns of `plan`.
-fn region(
+/// The graph that gives `output`, which is written in the columns of `plan`, and the plans of its local inputs.
+fn graph(
     plan: &LogicalPlan,
     mut output: RegionOutput,
-    schema: DFSchemaRef,
     settings: &Settings,
-) -> Result<LogicalPlan> {
+) -> Result<(Graph, Vec<LogicalPlan>)> {
     let mut builder = GraphBuilder {
         inputs: Inputs::new(),
         children: Vec::new(),
@@ -127,6 +150,16 @@ fn region(
         phases,
         output,
     };
+    Ok((graph, children))
+}
+
+fn region(
+    plan: &LogicalPlan,
+    output: RegionOutput,
+    schema: DFSchemaRef,
+    settings: &Settings,
+) -> Result<LogicalPlan> {
+    let (graph, children) = graph(plan, output, settings)?;
     let region = Region {
         slices: slice::choose(&graph, settings),
         graph: Arc::new(graph),

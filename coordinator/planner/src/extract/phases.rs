@@ -6,11 +6,13 @@ use datafusion::logical_expr::{Expr, lit};
 use geofed_shared::geometry::Space;
 
 use super::classify::Classifier;
+use super::nearest;
 use crate::graph::RegionOutput;
 use crate::graph::RequestScope;
 use crate::graph::Set;
 use crate::graph::{Condition, Conjunction, Edge, Operand, Test};
 use crate::graph::{Inputs, JoinKind, Phase, Source};
+use crate::reason::Reasoner;
 use crate::settings::{Settings, Technique};
 use geofed_logical::expr::{number, replace};
 use geofed_logical::function::LibraryFunction;
@@ -51,6 +53,14 @@ pub(super) fn build(
     output: &mut RegionOutput,
     settings: &Settings,
 ) -> Result<Vec<Phase>> {
+    let reasoner = Reasoner { inputs, settings };
+    let conditions = drafts
+        .iter_mut()
+        .flat_map(|draft| draft.conjuncts.iter_mut().chain(&mut draft.nearest));
+    for expr in conditions.chain(output.exprs_mut()) {
+        *expr = reasoner.with_known_srids(std::mem::take(expr))?;
+    }
+    nearest::of_least_distance(&mut drafts, inputs, output, settings);
     let mut phases = Vec::new();
     while !drafts.is_empty() {
         let PhaseDraft {

@@ -2,6 +2,7 @@
 //!
 //! It would make `true` of `(1 / x IS NULL) IS NOT NULL`, where PostgreSQL fails if `x` is 0. So each
 //! such call is hidden behind a placeholder, and a simplification holds only if it keeps them all.
+//! A [`LargeConstant`] is hidden too, since it would be made a literal again.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -16,8 +17,8 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
-use geofed_logical::constant::value_or_failure;
-use geofed_logical::expr::any;
+use geofed_logical::constant::{self, LargeConstant, value_or_failure};
+use geofed_logical::expr::{any, is_spatial_call};
 use geofed_logical::function::LibraryFunction;
 use geofed_logical::lazy::Raise;
 
@@ -79,7 +80,8 @@ impl Simplifier<'_> {
     fn simplify(&self, expr: Expr) -> Result<Expr> {
         let mut hidden = HashMap::new();
         let covered = expr.transform_down(|part| {
-            if !can_fail(&part) || part.is_volatile() {
+            let part = LargeConstant::wrap(part);
+            if !(can_fail(&part) || is_of_large_constant(&part)) || part.is_volatile() {
                 return Ok(Transformed::no(part));
             }
             let mut call = self.with_simple_arguments(part)?;
@@ -118,13 +120,17 @@ impl Simplifier<'_> {
     fn with_simple_arguments(&self, call: Expr) -> Result<Expr> {
         let call = call
             .map_children(|argument| match argument {
-                Expr::Column(_) | Expr::Literal(..) => Ok(Transformed::no(argument)),
+                Expr::Column(_) => Ok(Transformed::no(argument)),
+                Expr::Literal(..) => Ok(Transformed::yes(LargeConstant::wrap(argument))),
                 _ => self.simplify(argument).map(Transformed::yes),
             })?
             .data;
-        match LibraryFunction::of(&call) {
-            Some((_, arguments)) if arguments.iter().all(|each| each.as_literal().is_some()) => {
-                value_or_failure(&call)
+        let is_library = LibraryFunction::of(&call).is_some() || is_spatial_call(&call);
+        match &call {
+            Expr::ScalarFunction(own)
+                if is_library && own.args.iter().all(|each| constant::value(each).is_some()) =>
+            {
+                value_or_failure(&call).map(LargeConstant::wrap)
             }
             _ => Ok(call),
         }
@@ -152,6 +158,13 @@ fn can_fail(expr: &Expr) -> bool {
     }
     Raise::of(expr).is_some()
         || LibraryFunction::properties(expr).is_some_and(|(properties, _)| !properties.is_total)
+}
+
+/// Whether it is a large constant, or a function of one that reads no column.
+fn is_of_large_constant(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(_))
+        && !expr.any_column_refs()
+        && any(expr, LargeConstant::is)
 }
 
 fn placeholders(expr: &Expr) -> Result<HashSet<&str>> {

@@ -78,6 +78,10 @@ impl Input {
         matches!(self.source, Source::Remote(_))
     }
 
+    pub fn is_measured(&self) -> bool {
+        matches!(self.source, Source::Measured)
+    }
+
     pub fn column(&self, name: &str) -> Expr {
         Expr::Column(Column::new(Some(TableReference::bare(&*self.alias)), name))
     }
@@ -210,6 +214,12 @@ impl Inputs {
 
     pub fn space(&self, expr: &Expr) -> Option<Space> {
         Space::of(&expr.get_type(&self.schema).ok()?)
+    }
+
+    /// Whether it reads a shape that stays at its site, so that no setting may keep it from there.
+    pub(crate) fn is_guarded(&self, expr: &Expr) -> bool {
+        let mut inputs = self.of(expr).iter();
+        inputs.any(|input| self[input].restriction(expr).stays_at_site)
     }
 }
 

@@ -14,10 +14,10 @@ mod translate;
 pub use self::attribute::{Attribute, AttributeKind, is_summary, placeholder, split};
 pub use self::conjunction::{Condition, Conjunction, Edge, Operand, Scan, Test};
 pub use self::input::{Branch, FOUND, Input, Inputs, ROW, ROW_TYPE, Source};
-pub use self::output::{AggregateKind, PartialAggregate, RegionOutput};
+pub use self::output::{AggregateKind, Limit, PartialAggregate, RegionOutput};
 pub use self::set::Set;
 pub use self::translate::RequestScope;
-pub(crate) use self::translate::is_carried;
+pub(crate) use self::translate::is_returned;
 
 #[derive(Clone)]
 pub struct Graph {

@@ -13,8 +13,23 @@ pub struct RegionOutput {
     /// If the rows will be grouped by `columns`: a further column for each of these. A row may then
     /// stand for many tuples.
     pub partials: Option<Vec<PartialAggregate>>,
-    /// Only so many rows will be read, the first in this order.
-    pub limit: Option<(u64, Vec<SortExpr>)>,
+    pub limit: Option<Limit>,
+}
+
+/// Only so many rows will be read, the first in this order.
+#[derive(Clone)]
+pub struct Limit {
+    pub rows: u64,
+    pub order: Vec<SortExpr>,
+    /// If so, that holds for each set of rows that agree on these.
+    pub partition: Option<Vec<Expr>>,
+}
+
+impl Limit {
+    /// Whether any rows will do, so that the work can stop once it has enough.
+    pub fn takes_any(&self) -> bool {
+        self.order.is_empty() && self.partition.is_none()
+    }
 }
 
 /// One column from which the plan above finishes an aggregate.
@@ -38,10 +53,18 @@ pub enum AggregateKind {
 }
 
 impl RegionOutput {
+    pub(crate) fn rows(columns: Vec<Expr>, limit: Option<Limit>) -> Self {
+        Self {
+            columns,
+            partials: None,
+            limit,
+        }
+    }
+
     /// How many rows will be read, if any rows will do.
     pub fn unordered_limit(&self) -> Option<u64> {
-        let (rows, order) = self.limit.as_ref()?;
-        order.is_empty().then_some(*rows)
+        let limit = self.limit.as_ref()?;
+        limit.takes_any().then_some(limit.rows)
     }
 
     pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
@@ -59,11 +82,10 @@ impl RegionOutput {
             .iter_mut()
             .flatten()
             .map(|partial| &mut partial.argument);
-        let keys = self
-            .limit
-            .iter_mut()
-            .flat_map(|(_, order)| order)
-            .map(|key| &mut key.expr);
+        let keys = self.limit.iter_mut().flat_map(|limit| {
+            let order = limit.order.iter_mut().map(|key| &mut key.expr);
+            order.chain(limit.partition.iter_mut().flatten())
+        });
         self.columns.iter_mut().chain(arguments).chain(keys)
     }
 
@@ -104,6 +126,11 @@ impl PartialAggregate {
     /// Whether a row can stand for many tuples which agree on the argument.
     pub(crate) fn takes_weight(&self) -> bool {
         !matches!(&self.kind, AggregateKind::Fold(call) if !call.function.properties.is_idempotent)
+    }
+
+    /// Whether it stays the same if a row comes twice.
+    pub(crate) fn is_idempotent(&self) -> bool {
+        !matches!(self.kind, AggregateKind::Count | AggregateKind::Sum) && self.takes_weight()
     }
 
     pub fn counts_rows(&self) -> bool {

@@ -12,10 +12,10 @@ use geofed_shared::function::{Bounds, Call, Properties};
 use geofed_shared::geometry::Space;
 use geofed_shared::protocol::{Comparison, Expr as SiteExpr, LIBRARY, MAX_DEPTH, Value};
 use geofed_shared::types::time::Zone;
-use geofed_shared::types::{Letters, Type};
+use geofed_shared::types::{INTERVAL, Letters, Type};
 
 use geofed_logical::expr::{any, intern};
-use geofed_logical::srid;
+use geofed_logical::{constant, srid};
 use itertools::Itertools;
 
 use crate::graph::{Branch, Input, Inputs, Set};
@@ -60,7 +60,9 @@ impl Translation<'_> {
             }
         };
         Some(match expr {
-            Expr::Literal(value, _) => literal(&value.to_array().ok()?, has_library)?,
+            _ if let Some(value) = constant::value(expr) => {
+                literal(&value.to_array().ok()?, has_library)?
+            }
             // A site would add up `bigint`s in 64 bits.
             Expr::Cast(cast)
                 if has_library
@@ -142,7 +144,10 @@ impl Translation<'_> {
                 )
             }
             Expr::InList(list) if Space::of(&list.expr.get_type(schema).ok()?).is_none() => {
-                let values = list.list.iter().map(|value| value.as_literal().cloned());
+                let values = list
+                    .list
+                    .iter()
+                    .map(|value| constant::value(value).cloned());
                 let values =
                     ScalarValue::iter_to_array(values.collect::<Option<Vec<_>>>()?).ok()?;
                 Value::from_array(&values, 0).filter(|_| is_carried(values.data_type()))?;
@@ -368,8 +373,13 @@ fn comparison(operator: Operator) -> Option<Comparison> {
     })
 }
 
+/// Whether a site can reply with a column of this type.
+pub(crate) fn is_returned(data_type: &DataType) -> bool {
+    is_carried(data_type) || matches!(*data_type, INTERVAL | DataType::Time64(_))
+}
+
 /// Whether a site takes a column of this type.
-pub(crate) fn is_carried(data_type: &DataType) -> bool {
+fn is_carried(data_type: &DataType) -> bool {
     use DataType::*;
     matches!(
         data_type,

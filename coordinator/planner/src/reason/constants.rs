@@ -25,8 +25,7 @@ const MARGIN: f64 = 1e-9;
 
 /// A constant that matrices can speak of: valid, and in the plane.
 pub(super) fn constant(expr: &Expr) -> Option<Shape> {
-    let literal = expr
-        .as_literal()
+    let literal = geofed_logical::constant::value(expr)
         .filter(|value| Space::of(&value.data_type()) == Some(Space::Plane))?;
     let valid = Call::exact("st_isvalid", &[Type::Geometry], Zone::utc())
         .ok()?

@@ -55,10 +55,15 @@ impl Reasoner<'_> {
                 )
             }),
             (Some((Toward(side), [a, b])), _) => toward(a, side, b),
-            _ => None,
+            _ => match self.scaled_limit(conjunct) {
+                Some(([a, b], limit)) => self.within(&a, &b, &lit(limit))?,
+                None => self.overlap(conjunct),
+            },
         };
         Ok(related
-            .filter(|_| self.settings.fire(Technique::TightenFilter))
+            .filter(|_| {
+                self.settings.fire(Technique::TightenFilter) || self.inputs.is_guarded(conjunct)
+            })
             .map(Related::into_expr))
     }
 

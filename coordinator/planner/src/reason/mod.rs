@@ -6,8 +6,10 @@
 mod compose;
 mod constants;
 mod imply;
+mod measures;
 mod related;
 mod simplify;
+mod srids;
 mod tighten;
 
 use datafusion::common::Result;

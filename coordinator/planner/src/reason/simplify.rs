@@ -17,6 +17,7 @@ use geofed_shared::relation::MatrixSet;
 
 use super::{Reasoner, Related};
 use crate::settings::Technique;
+use geofed_logical::constant;
 use geofed_logical::expr::{any, is_spatial_call};
 
 /// Whether NULL differs from false where a condition stands.
@@ -161,7 +162,7 @@ impl Reasoner<'_> {
         }
         let operands = [related.a, related.b]
             .into_iter()
-            .filter(|operand| operand.as_literal().is_none_or(|value| value.is_null()));
+            .filter(|operand| constant::value(operand).is_none_or(|value| value.is_null()));
         let known = conjunction(operands.map(Expr::is_not_null)).unwrap_or_else(|| lit(true));
         Ok(match matters {
             Matters::Truth if never => lit(false),

@@ -4,7 +4,7 @@
 use datafusion::common::Result;
 
 use super::{EdgeFrom, Node, Op, Problem, PushedOutput};
-use crate::cost::{BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, TUPLE};
+use crate::cost::{BOX_BYTES, BOX_ROW, Cost, REFUSED, TUPLE};
 use crate::graph::{Attribute, AttributeKind};
 
 /// The size of one side's shapes or boxes in a node's tuples, and the cost of having them here.
@@ -99,7 +99,7 @@ fn attributes_cost(problem: &Problem<'_>, node: &Node, attributes: &[Attribute])
             && problem.graph.inputs[attribute.input]
                 .restriction(&attribute.expr)
                 .stays_at_site;
-        cost.only_if(!is_heavy || !node.values.contains(attribute.input)) + FORBIDDEN.only_if(stays)
+        cost.only_if(!is_heavy || !node.values.contains(attribute.input)) + REFUSED.only_if(stays)
     };
     attributes
         .iter()

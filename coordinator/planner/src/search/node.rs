@@ -60,6 +60,8 @@ pub(crate) struct SiteRead {
     pub(crate) is_semi_join: bool,
     /// The reply is the region's output, and is passed on as it comes.
     pub(crate) is_output: bool,
+    /// Without the attributes that come with oids.
+    pub(crate) reply_bytes: f64,
 }
 
 impl EdgeFrom {

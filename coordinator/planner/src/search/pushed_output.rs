@@ -1,28 +1,35 @@
 //! A last request whose reply holds the region's output itself. No oids come back and nothing is
 //! kept, so the rows stream through. The site can compute functions, partial aggregates and a top k.
 
+use std::borrow::Cow;
+
 use arrow::datatypes::DataType;
 use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, ExprSchemable, SortExpr, lit, when};
+use datafusion::logical_expr::{Expr, ExprSchemable, lit, when};
 
-use geofed_logical::expr::{guards, intern, is_strict};
-use geofed_shared::protocol::LIBRARY;
+use geofed_logical::expr::{columns_of, guards, intern, is_strict, replace};
+use geofed_shared::geometry::Dimension;
+use geofed_shared::protocol::{LIBRARY, ShapeColumn};
 
 use super::{Node, Op, Problem, SiteRead};
 use crate::graph::{
-    AggregateKind, FOUND, JoinKind, PartialAggregate, RequestScope, Set, Test, is_carried,
-    is_summary,
+    AggregateKind, FOUND, JoinKind, Limit, PartialAggregate, RegionOutput, RequestScope, Set, Test,
+    is_returned, is_summary,
 };
 use crate::settings::Technique;
+
+/// What a computed value is taken to weigh, if its type does not say.
+const TEXT_BYTES: f64 = 32.0;
 
 pub struct PushedOutput {
     /// What the site returns, over its tables and the probes.
     pub columns: Vec<Expr>,
     /// If so, it groups by those and adds these. The first counts each group's rows.
     pub aggregates: Option<Vec<PartialAggregate>>,
-    pub limit: Option<(u64, Vec<SortExpr>)>,
+    /// A partition is also of one probe.
+    pub limit: Option<Limit>,
     /// The conditions that are left, and the region's columns. Both are over [`reply_column`]s,
     /// numbered with the aggregates first, and the inputs that came before.
     pub check: Option<Expr>,
@@ -37,6 +44,7 @@ struct Splitter<'a> {
     problem: &'a Problem<'a>,
     read: &'a SiteRead,
     tables: Set,
+    output: &'a RegionOutput,
     /// How many aggregates stand before the columns.
     offset: usize,
     columns: Vec<Expr>,
@@ -47,7 +55,7 @@ impl PushedOutput {
         let computes = self
             .columns
             .iter()
-            .any(|column| matches!(column, Expr::ScalarFunction(_)));
+            .any(|column| !matches!(column, Expr::Column(_) | Expr::Literal(..)));
         let used = [
             (self.aggregates.is_some(), Technique::PushAggregates),
             (self.limit.is_some(), Technique::PushLimits),
@@ -83,10 +91,20 @@ impl PushedOutput {
                 .iter()
                 .filter_map(|condition| problem.conjunction.conditions[condition].edge.as_ref())
         };
-        if edges(remaining).any(|edge| !matches!(edge.test, Test::Key))
-            || edges(read.applies).any(|edge| matches!(edge.test, Test::Nearest { .. }))
-        {
+        if edges(remaining).any(|edge| !matches!(edge.test, Test::Key)) {
             return None;
+        }
+        // The distances of a search are kept nowhere, so the site gives them where they are wanted.
+        let mut output = Cow::Borrowed(&graph.output);
+        for condition in read.applies.iter() {
+            let condition = &problem.conjunction.conditions[condition];
+            if let Some(&Test::Nearest { ties, measured, .. }) =
+                condition.edge.as_ref().map(|edge| &edge.test)
+            {
+                let distance = &columns_of(&graph.inputs[measured.filter(|_| !ties)?].schema)[0];
+                let mut exprs = output.to_mut().exprs_mut();
+                exprs.try_for_each(|expr| replace(expr, distance, &condition.expr).ok())?;
+            }
         }
         let check = conjunction(
             remaining
@@ -97,14 +115,15 @@ impl PushedOutput {
             problem,
             read,
             tables: read.inputs(),
+            output: &output,
             offset: 0,
             columns: Vec::new(),
         };
-        let (outputs, aggregates) = match &graph.output.partials {
+        let (outputs, aggregates) = match &output.partials {
             Some(partials) => splitter
                 .reduce(partials, check.is_some())
                 .map(|(outputs, aggregates)| (outputs, Some(aggregates)))?,
-            None => (graph.output.columns.clone(), None),
+            None => (output.columns.clone(), None),
         };
         let outputs = outputs
             .into_iter()
@@ -124,12 +143,11 @@ impl PushedOutput {
         if splitter.columns.iter().any(is_heavy) && (check.is_some() || read.joins()) {
             return None;
         }
-        let keeps_all = check.is_none()
-            && matches!(graph.phases[problem.phase].kind, JoinKind::Inner)
-            && settings.allows(Technique::PushLimits);
-        let limit = graph.output.limit.clone().filter(|(_, order)| {
-            keeps_all && order.iter().all(|key| splitter.is_portable(&key.expr))
-        });
+        let limit = output
+            .limit
+            .as_ref()
+            .and_then(|limit| splitter.limit(limit));
+        let limit = limit.filter(|_| check.is_none() && settings.allows(Technique::PushLimits));
         Some(Self {
             columns: splitter.columns,
             aggregates,
@@ -146,14 +164,95 @@ impl Splitter<'_> {
         RequestScope::all_translate(inputs, self.read.probe_input(), self.tables, expr)
     }
 
-    /// Whether the site can compute it, and it is NULL where an outer join pads the site's tables.
+    fn reads_tables(&self, expr: &Expr) -> bool {
+        self.problem.graph.inputs.of(expr).meets(self.tables)
+    }
+
+    fn is_inner_join(&self) -> bool {
+        let phase = &self.problem.graph.phases[self.problem.phase];
+        matches!(phase.kind, JoinKind::Inner)
+    }
+
+    fn has_library(&self) -> bool {
+        let inputs = &self.problem.graph.inputs;
+        self.tables.iter().all(|table| inputs[table].can(LIBRARY))
+    }
+
+    /// Whether the site can compute it, and it is NULL if an outer join pads the site's tables.
     fn is_theirs(&self, expr: &Expr) -> bool {
         let inputs = &self.problem.graph.inputs;
-        is_strict(expr, &|column| {
+        let is_padded = |column: &Column| {
             inputs
                 .owner(column)
                 .is_some_and(|input| self.tables.contains(input))
-        }) && self.is_portable(expr)
+        };
+        self.reads_tables(expr)
+            && (self.is_inner_join() || is_strict(expr, &is_padded))
+            && self.is_portable(expr)
+    }
+
+    /// A limit at the site that keeps at least the rows which the region's does.
+    fn limit(&self, limit: &Limit) -> Option<Limit> {
+        let mut limit = limit.clone();
+        let is_possible = match &mut limit.partition {
+            // Whatever else a key reads is the same for all matches of one tuple.
+            Some(keys) => {
+                keys.retain(|key| self.reads_tables(key));
+                limit.order.retain(|key| self.reads_tables(&key.expr));
+                self.has_library() && keys.iter().all(|key| self.is_portable(key))
+            }
+            None => self.is_inner_join(),
+        };
+        let mut order = limit.order.iter();
+        (is_possible && order.all(|key| self.is_portable(&key.expr))).then_some(limit)
+    }
+
+    /// Whether a union of these shapes weighs less than they do. In a join, each probe's would repeat them.
+    fn dissolves(&self, shape: &Expr) -> bool {
+        let inputs = &self.problem.graph.inputs;
+        let is_of_areas = |column: &Column| {
+            let (input, column) = (inputs.owner(column), Expr::Column(column.clone()));
+            let is_area =
+                |own: &ShapeColumn| own.dimension.is_none_or(|own| own == Dimension::Area);
+            inputs.space(&column).is_none()
+                || input.is_some_and(|input| inputs[input].declares(&column, is_area))
+        };
+        !self.read.joins() && shape.column_refs().into_iter().all(is_of_areas)
+    }
+
+    /// Whether the reply is smaller with this value than with the columns that it is made of.
+    fn is_lighter(&self, expr: &Expr, result: &DataType) -> bool {
+        let (inputs, columns) = (&self.problem.graph.inputs, expr.column_refs());
+        let columns = columns.into_iter().filter_map(|column| {
+            let input = inputs.owner(column)?;
+            self.tables
+                .contains(input)
+                .then(|| (input, Expr::Column(column.clone())))
+        });
+        let (mut bytes, mut reads_shape) = (0.0, false);
+        for (input, column) in columns.filter(|(_, own)| !self.output.columns.contains(own)) {
+            reads_shape |= inputs.space(&column).is_some();
+            bytes += self.problem.estimates.tables[input].bytes(&column, false);
+        }
+        let width = result.primitive_width().map(|bytes| bytes as f64);
+        match inputs.space(expr) {
+            _ if is_summary(expr, result) => true,
+            // Fewer values make fewer groups.
+            None if self.output.partials.is_some() => true,
+            Some(_) => {
+                self.output.partials.is_some() && !self.read.joins() && self.is_of_points(expr)
+            }
+            None => !reads_shape && bytes > 2.0 * width.unwrap_or(TEXT_BYTES),
+        }
+    }
+
+    fn is_of_points(&self, expr: &Expr) -> bool {
+        let inputs = &self.problem.graph.inputs;
+        let mut columns = expr.column_refs().into_iter();
+        columns.all(|column| {
+            let input = inputs.owner(column);
+            input.is_some_and(|input| inputs[input].is_point(&Expr::Column(column.clone())))
+        })
     }
 
     /// The output columns when a row of the reply is a group, and the aggregates that they use.
@@ -174,22 +273,21 @@ impl Splitter<'_> {
                 .otherwise(count)
                 .ok()
         };
-        let mut outputs = graph.output.columns.clone();
+        let mut outputs = self.output.columns.clone();
         for partial in partials {
             let is_found = partial
                 .argument
                 .try_as_col()
                 .is_some_and(|column| column.name == FOUND)
                 && graph.inputs.of(&partial.argument).meets(self.tables);
-            let can_aggregate = match partial.kind {
+            let can_aggregate = match &partial.kind {
                 AggregateKind::Count => true,
                 AggregateKind::Any => false,
-                AggregateKind::Fold(_) => {
-                    is_carried(&partial.data_type)
-                        && self
-                            .tables
-                            .iter()
-                            .all(|table| graph.inputs[table].can(LIBRARY))
+                _ if !is_returned(&partial.data_type) => false,
+                AggregateKind::Fold(call) => {
+                    self.has_library()
+                        && (!call.function.properties.is_dissolve
+                            || self.dissolves(&partial.argument))
                 }
                 _ => graph.inputs.space(&partial.argument).is_none(),
             };
@@ -223,16 +321,19 @@ impl Splitter<'_> {
         let must = read
             .iter()
             .any(|table| inputs[table].restriction(&expr).stays_at_site);
-        let may = !guarded
-            && is_summary(
-                &expr,
-                &expr.get_type(inputs.schema()).unwrap_or(DataType::Null),
-            )
-            && self.problem.settings.allows(Technique::PushFunctions);
+        let may = || {
+            let result = expr.get_type(inputs.schema()).unwrap_or(DataType::Null);
+            !guarded
+                && self.problem.settings.allows(Technique::PushFunctions)
+                && is_returned(&result)
+                && self.is_lighter(&expr, &result)
+        };
         let column = match &expr {
             Expr::Column(column) if column.name == FOUND => lit(true),
             Expr::Column(_) => self.is_portable(&expr).then(|| expr.clone())?,
-            Expr::ScalarFunction(_) if (must || may) && self.is_theirs(&expr) => expr.clone(),
+            Expr::ScalarFunction(_) if must && self.is_theirs(&expr) => expr.clone(),
+            // A site would leave out a cast that only widens.
+            _ if !matches!(expr, Expr::Cast(_)) && may() && self.is_theirs(&expr) => expr.clone(),
             Expr::IsNull(shape) | Expr::IsNotNull(shape) if inputs.space(shape).is_some() => {
                 return None;
             }

@@ -42,13 +42,24 @@ pub(super) fn route(problem: &Problem<'_>, probes: Option<usize>, tables: Set) -
         let is_wanted = match condition.edge.as_ref().map(|edge| &edge.test) {
             Some(Test::Nearest { measured, .. }) => measured.is_some(),
             Some(_) => true,
-            None => seeks_nearest || problem.settings.allows(Technique::PushConditions),
+            None => {
+                seeks_nearest
+                    || inputs.is_guarded(&condition.expr)
+                    || problem.settings.allows(Technique::PushConditions)
+            }
         };
         condition.inputs.meets(tables)
             && is_wanted
             && RequestScope::all_translate(inputs, probes, tables, &condition.expr)
     };
     let applies: Set = problem.due(present).iter().filter(is_portable).collect();
+    // A derived edge finds the pairs for a condition on the same two inputs that has no filter itself.
+    let conditions = &problem.conjunction.conditions;
+    let can_follow = |edge: &usize| {
+        let is_stated = |stated: usize| conditions[stated].inputs == conditions[*edge].inputs;
+        applies.contains(*edge)
+            || conditions[*edge].derived && applies.iter().any(is_stated) && is_portable(edge)
+    };
 
     let mut order = Vec::from_iter(probes.is_none().then_some((smallest, None)));
     let mut joined = Set::of(probes.unwrap_or(smallest));
@@ -56,7 +67,7 @@ pub(super) fn route(problem: &Problem<'_>, probes: Option<usize>, tables: Set) -
         let next = problem
             .edges
             .iter()
-            .filter(|(condition, _)| applies.contains(*condition))
+            .filter(|(condition, _)| can_follow(condition))
             .find_map(|&(condition, _)| {
                 let sides = &problem.edge(condition).0.sides;
                 let from = (0..2).find(|from| {

@@ -15,7 +15,7 @@ use super::fetch::{check_cost, obtain};
 use super::route::{Route, route};
 use super::{Node, Op, Problem, PushedOutput, SiteRead};
 use crate::cost::{Cost, HELD_ROW, OID_BYTES, READ_BYTE, TUPLE};
-use crate::graph::{Attribute, AttributeKind, JoinKind, Set};
+use crate::graph::{Attribute, AttributeKind, JoinKind, Limit, Set};
 
 const NUMBER_BYTES: f64 = 8.0;
 /// How many groups of the site's columns the matches of one probe are taken to fall into.
@@ -76,6 +76,7 @@ impl<'p, 'a> SiteJoins<'p, 'a> {
             applies: route.applies,
             is_semi_join: route.is_semi_join,
             is_output: false,
+            reply_bytes: 0.0,
         };
         let from = probes.map(|(from, _)| &**from);
         let (before, applied) =
@@ -97,18 +98,14 @@ impl<'p, 'a> SiteJoins<'p, 'a> {
             Some(pushed) => {
                 let (rows, bytes) = self.output_size(pushed, matches, sent);
                 // With no order to wait for, the site stops at the limit.
-                if pushed
-                    .limit
-                    .as_ref()
-                    .is_some_and(|(_, order)| order.is_empty())
-                {
+                if pushed.limit.as_ref().is_some_and(Limit::takes_any) {
                     at_site = at_site.scaled(rows / matches);
                 }
                 rows * bytes
             }
             None => matches * OID_BYTES * (tables.len() + usize::from(sent.is_some())) as f64,
         };
-        read.is_output = pushed.is_some();
+        (read.is_output, read.reply_bytes) = (pushed.is_some(), replied);
         let checked = if read.is_output {
             remaining
         } else {
@@ -194,19 +191,25 @@ impl<'p, 'a> SiteJoins<'p, 'a> {
             None => NUMBER_BYTES,
         };
         let bytes = OID_BYTES + pushed.columns.iter().map(bytes).sum::<f64>();
+        let values = |key: &Expr| {
+            let input = inputs.of(key).only().filter(|_| key.try_as_col().is_some());
+            let known = input.and_then(|input| self.problem.estimates.tables[input].distinct(key));
+            known.unwrap_or(GROUPS_PER_PROBE)
+        };
+        let groups = |keys: &[Expr]| match probes {
+            Some(probes) if keys.is_empty() => probes,
+            Some(probes) => probes * GROUPS_PER_PROBE,
+            None => keys.iter().map(values).product(),
+        };
         match (&pushed.aggregates, &pushed.limit) {
-            (Some(aggregates), _) => {
-                let groups = if pushed.columns.is_empty() {
-                    1.0
-                } else {
-                    GROUPS_PER_PROBE
-                };
-                (
-                    matches.min(probes.unwrap_or(1.0) * groups),
-                    bytes + aggregates.len() as f64 * NUMBER_BYTES,
-                )
+            (Some(aggregates), _) => (
+                matches.min(groups(&pushed.columns)),
+                bytes + aggregates.len() as f64 * NUMBER_BYTES,
+            ),
+            (_, Some(limit)) => {
+                let partitions = limit.partition.as_deref().map_or(1.0, groups);
+                (matches.min(partitions * limit.rows as f64), bytes)
             }
-            (_, Some((limit, _))) => (matches.min(*limit as f64), bytes),
             _ => (matches, bytes),
         }
     }

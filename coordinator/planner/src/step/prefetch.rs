@@ -40,9 +40,17 @@ impl Needs {
 
     /// About the bytes that will pass through the coordinator.
     pub(crate) fn bytes(&self, problem: &Problem<'_>) -> f64 {
-        let each = self.attributes.iter().unique_by(|(attribute, _)| attribute);
-        let bytes = each.map(|(attribute, rows)| rows * problem.estimates.bytes(attribute));
+        let inputs = 0..problem.graph.inputs.len();
+        let bytes = inputs.map(|input| self.bytes_of(problem, input));
         bytes.sum::<f64>() + self.answer_rows * OID_BYTES
+    }
+
+    /// Those of one input's attributes.
+    pub(crate) fn bytes_of(&self, problem: &Problem<'_>, input: usize) -> f64 {
+        let own = self.attributes.iter().filter(|(own, _)| own.input == input);
+        let each = own.unique_by(|(attribute, _)| attribute);
+        let bytes = each.map(|(attribute, rows)| rows * problem.estimates.bytes(attribute));
+        bytes.sum()
     }
 
     /// So many of a step's `tuples` lead to the first chunk of the answer. An answer that is small,

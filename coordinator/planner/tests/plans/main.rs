@@ -58,7 +58,9 @@ fn explain(frontend: &Frontend, sql: &str) -> Result<String> {
         steps_run: None,
         lines: Vec::new(),
     };
-    out.plan(&plan.map_err(|error| recover(&error))?, 0)?;
+    let plan = plan.map_err(|error| recover(&error))?;
+    out.plan(&plan, 0)?;
+    out.notes(&plan);
     out.techniques();
     Ok(out.lines.iter().map(|line| line.trim_end()).join("\n"))
 }

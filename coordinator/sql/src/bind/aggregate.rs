@@ -10,10 +10,13 @@ use datafusion::sql::sqlparser::ast::{
     self, DuplicateTreatment, FunctionArgumentClause, FunctionArguments,
 };
 use geofed_logical::aggregate::Fold;
+use geofed_logical::function::LibraryFunction;
 use geofed_logical::lazy::may_fail;
 use geofed_shared::function::Call;
+use geofed_shared::geometry::GEOMETRY;
 use geofed_shared::types::Type;
 use geofed_shared::types::order::Purpose;
+use geofed_shared::types::time::Zone;
 use geofed_shared::{Error, Result, SqlState};
 use itertools::Itertools;
 
@@ -29,6 +32,8 @@ use crate::syntax::definition;
 /// The clauses of one call, which hold for each primitive in its definition.
 #[derive(Clone)]
 pub(super) struct Aggregation {
+    /// The function that the query calls.
+    name: String,
     /// The level of the query whose rows it takes.
     level: usize,
     /// The keys of its arguments, if it is `DISTINCT`.
@@ -221,6 +226,7 @@ impl Binder<'_> {
             .unique_by(|key| key.expr.clone())
             .collect();
         Ok(Aggregation {
+            name: written.name.to_string().to_lowercase(),
             level: at,
             distinct,
             filter,
@@ -317,6 +323,39 @@ impl Binder<'_> {
         ))
     }
 
+    /// If `shape` is the aggregate `ST_Collect`, gives one with the same hull, of which a site can compute a part.
+    pub(super) fn same_hull(&mut self, shape: Typed) -> Result<Typed> {
+        let Some((_, [array])) =
+            LibraryFunction::of(&shape.expr).filter(|(call, _)| call.function.name == "st_collect")
+        else {
+            return Ok(shape);
+        };
+        let found = self.levels.iter().enumerate().find_map(|(at, level)| {
+            let own = level.aggregates.iter().find(|own| own.column == *array)?;
+            let [row] = &own.call.params.args[..] else {
+                return None;
+            };
+            let aggregation = Aggregation {
+                name: String::new(),
+                level: at,
+                distinct: Vec::new(),
+                filter: own.call.params.filter.as_deref().cloned(),
+                order: Vec::new(),
+                over: None,
+                ignores_nulls: false,
+            };
+            (own.call.func.name() == "array_agg").then(|| (row.clone(), aggregation))
+        });
+        let Some((row, aggregation)) = found.filter(|(row, _)| type_of(row) == Ok(GEOMETRY)) else {
+            return Ok(shape);
+        };
+        let fold = Call::exact("hull_of", &[Type::Geometry.array()], Zone::utc())?;
+        let row = checked(LibraryFunction::of_shape("uncollected", row, &GEOMETRY))?;
+        let hull = self.register(Fold::udaf(fold), vec![row], &aggregation, false)?;
+        let expr = checked(LibraryFunction::of_shape("collected", hull, &GEOMETRY))?;
+        Ok(Typed::new(expr, shape.typing))
+    }
+
     /// Whether `value` is the argument that `DISTINCT` is of.
     fn is_distinct_argument(&mut self, value: &Typed, aggregation: &Aggregation) -> bool {
         self.key(value.clone(), Purpose::Equality)
@@ -333,6 +372,7 @@ impl Binder<'_> {
         finds_distinct: bool,
     ) -> Result<Expr> {
         let Aggregation {
+            name,
             level,
             distinct,
             filter,
@@ -382,7 +422,10 @@ impl Binder<'_> {
         {
             return Ok(same.column.clone());
         }
-        let (_, column) = self.names.define(call.func.name(), whole)?;
+        // A plan should tell which aggregate it is that needs all its values.
+        let gathers = call.func.name() == "array_agg";
+        let name = if gathers { &name } else { call.func.name() };
+        let (_, column) = self.names.define(name, whole)?;
         known.push(PendingAggregate {
             column: column.clone(),
             call,
@@ -394,9 +437,7 @@ impl Binder<'_> {
 
 /// The decimal that a `numeric` was made from, with its precision and scale.
 fn decimal_of(numeric: &Expr) -> Option<(Expr, u8, i8)> {
-    let (_, [decimal]) = geofed_logical::function::LibraryFunction::of(numeric)
-        .filter(|(call, _)| call.is_cast())?
-    else {
+    let (_, [decimal]) = LibraryFunction::of(numeric).filter(|(call, _)| call.is_cast())? else {
         return None;
     };
     match type_of(decimal).ok()? {

@@ -229,6 +229,8 @@ impl Binder<'_> {
                 } = resolved;
                 if function.is_operator() && function.properties.mixes_srids {
                     self.share_srid(&mut values)?;
+                } else if function.properties.needs_only_hull {
+                    values[0] = self.same_hull(values[0].clone())?;
                 }
                 let value = self.invoke(self.call_of(function, &values, returns), values)?;
                 if function.signature.returns_set {

@@ -227,6 +227,9 @@ impl Binder<'_> {
             }
         }
 
+        if !has_sets {
+            plan = self.without_repeats(plan, &compared, &mut level.aggregates)?;
+        }
         let (mut calls, mut columns) = (Vec::new(), compared.clone());
         for aggregate in level.aggregates.drain(..) {
             columns.push(aggregate.column.clone());
@@ -282,6 +285,28 @@ impl Binder<'_> {
         } else {
             self.names.compute(plan, "key", value)
         }
+    }
+
+    /// If all aggregates are `DISTINCT` on the same values, drops the rows that none takes. A site can do that.
+    fn without_repeats(
+        &mut self,
+        mut plan: LogicalPlan,
+        keys: &[Expr],
+        aggregates: &mut [PendingAggregate],
+    ) -> Result<LogicalPlan> {
+        let each = aggregates.iter();
+        let each = each.map(|own| (&own.distinct_on[..], own.call.params.filter.is_some()));
+        let Ok((values @ [_, ..], false)) = each.into_iter().all_equal_value() else {
+            return Ok(plan);
+        };
+        let alike = [keys, values].concat();
+        let rank = self
+            .names
+            .rank(&mut plan, row_number_udwf(), alike, Vec::new())?;
+        aggregates
+            .iter_mut()
+            .for_each(|own| own.distinct_on.clear());
+        plan::filter(plan, [rank.eq(lit(1_u64))])
     }
 
     /// The call under its name. For `DISTINCT`, it may number the rows that are alike in each group.

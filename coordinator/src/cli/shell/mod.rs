@@ -157,10 +157,18 @@ impl Shell {
                 continue;
             }
             let began = Instant::now();
-            let traffic = query::answer(&self.client, &request, &output, None).await?;
+            let progress = query::answer(&self.client, &request, &output, None).await?;
+            for note in &progress.notes {
+                writeln!(
+                    io::stderr(),
+                    "Note: {}",
+                    geofed_shared::serving::printable(note)
+                )?;
+            }
             if self.timing {
                 let moved = ByteSize(
-                    traffic
+                    progress
+                        .sites
                         .iter()
                         .map(|site| site.bytes_sent + site.bytes_received)
                         .sum(),

@@ -53,7 +53,8 @@ pub(super) fn define(f: &mut Library) {
             move |shape: &[u8]| Ok(corners(shape)?.map(bound)),
         )
         .doc(doc)
-        .first_release(1);
+        .first_release(1)
+        .needs_only_envelope = !signature.starts_with("st_z");
     }
     f.scalar("st_envelope(geometry) geometry", |shape: &[u8]| {
         Ok(match ewkb::bbox(shape, Space::Plane)? {
@@ -62,6 +63,8 @@ pub(super) fn define(f: &mut Library) {
         })
     })
     .doc("Its box.")
+    .of_hull()
+    .of_envelope()
     .bounds(Bounds::Inside)
     .output(Output::Small)
     .total()
@@ -172,6 +175,7 @@ pub(super) fn define(f: &mut Library) {
     .internal();
     f.scalar("extent_of(geometry[]) geometry", extent)
         .internal()
+        .of_envelope()
         .idempotent();
     f.aggregate("st_3dextent(x geometry) box3d", "fold.extent_of(x::box3d)")
         .doc("The box around all rows, with Z.");

@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use geo::{Coord, LineString, Polygon, TriangulateEarcut};
 use itertools::Itertools;
 
+use super::construct::collect;
 use super::require;
 use crate::function::{Bounds, Library, Output};
 use crate::geometry::segment::turn;
@@ -66,22 +67,68 @@ fn points(f: &mut Library) {
     );
 }
 
+fn convex_hull(mut shape: Geometry) -> Geometry {
+    if let Some(hull) = operation::convex_hull(&shape.root) {
+        (shape.root, shape.axes.m) = (hull, false);
+    }
+    shape
+}
+
+/// `collected(fold.hull_of(uncollected(x)))` has the same hull as `st_collect(x)`. If all rows are empty
+/// it is that very collection, so empty shapes are carried along as the members of one.
+fn hull_of_rows(f: &mut Library) {
+    fn members(shape: Geometry) -> Vec<Geometry> {
+        match &shape.root {
+            Part::Many(_, members) => members.iter().map(|own| shape.with(own.clone())).collect(),
+            _ => vec![shape],
+        }
+    }
+    f.scalar(
+        "uncollected(geometry) geometry",
+        |shape: Geometry| match shape.root.is_empty() {
+            true => shape.with(Part::Many(Kind::Collection, vec![shape.root.clone()])),
+            false => shape,
+        },
+    )
+    .internal();
+    f.scalar("hull_of(geometry[]) geometry", |shapes: Vec<Geometry>| {
+        let (empty, mut filled): (Vec<_>, Vec<_>) =
+            shapes.into_iter().partition(|shape| shape.root.is_empty());
+        filled.iter_mut().for_each(|shape| shape.axes.m = false);
+        if let Some(all) = collect(filled)? {
+            return Ok(Some(convex_hull(all)));
+        }
+        let all = collect(empty.into_iter().flat_map(members).collect())?;
+        Ok(all.map(|all| {
+            let members = members(all.clone()).into_iter().map(|own| own.root);
+            all.with(Part::Many(Kind::Collection, members.collect()))
+        }))
+    })
+    .internal()
+    .idempotent();
+    f.scalar(
+        "collected(geometry) geometry",
+        |shape: Geometry| match shape.root.is_empty() {
+            true => collect(members(shape)),
+            false => Ok(Some(shape)),
+        },
+    )
+    .internal();
+}
+
 fn hulls(f: &mut Library) {
+    hull_of_rows(f);
     f.scalar("st_boundary(geometry) geometry", |shape: Geometry| {
         shape.try_map(|root| Some(operation::boundary(&root)))
     })
     .doc("Its rings, or the ends of its lines.")
     .first_release(1);
-    f.scalar("st_convexhull(geometry) geometry", |mut shape: Geometry| {
-        if let Some(hull) = operation::convex_hull(&shape.root) {
-            (shape.root, shape.axes.m) = (hull, false);
-        }
-        shape
-    })
-    .doc("The least convex shape that covers it.")
-    .inside()
-    .output(Output::Lighter)
-    .first_release(1);
+    f.scalar("st_convexhull(geometry) geometry", convex_hull)
+        .doc("The least convex shape that covers it.")
+        .of_hull()
+        .inside()
+        .output(Output::Lighter)
+        .first_release(1);
     f.scalar("st_concavehull(param_geom geometry, param_pctconvex float8, param_allow_holes bool = false) geometry", |shape: Geometry, share: f64, has_holes: bool| {
         require((0.0..=1.0).contains(&share), "the share must be from 0 to 1")?;
         shape.derived(match shape.root.kind().multiple() {
@@ -99,6 +146,7 @@ fn hulls(f: &mut Library) {
             )
         },
     )
+    .of_hull()
     .doc("The narrowest rectangle around it, at any angle.")
     .output(Output::Small);
     f.scalar(
@@ -126,6 +174,7 @@ fn hulls(f: &mut Library) {
             Ok(Geometry::flat(root, shape.srid))
         },
     )
+    .of_hull()
     .doc("A regular polygon around that circle.");
     f.scalar("st_maximuminscribedcircle(geometry) record(center geometry, nearest geometry, radius float8)", |shape: Geometry| {
         let found = enclose::inscribed_circle(&shape.root, shape.root.kind().multiple() == Kind::MultiPolygon)?;

@@ -23,14 +23,15 @@ pub(super) fn define(f: &mut Library) {
         },
     )
     .doc("Metres on a sphere, between shapes in longitude and latitude.")
-    .meaning(Meaning::AtLeastDistance)
+    .meaning(Meaning::Distance { exact: false })
     .first_release(2);
     f.scalar(
         "st_distancesphere(geom1 geometry, geom2 geometry, radius float8) float8",
         |a: &[u8], b: &[u8], radius: f64| {
             distance(a, b, &Spheroid::new(radius, 0.0), Surface::Sphere)
         },
-    );
+    )
+    .meaning(Meaning::DistanceOnSurface);
     f.scalar("st_distancespheroid(geom1 geography, geom2 geography) float8", |row: &mut Row| {
         let [a, b] = row.shapes()?;
         Ok(sphere::distance(a, b, Spheroid::of(Srid::WGS84)?, Surface::Spheroid))
@@ -40,7 +41,8 @@ pub(super) fn define(f: &mut Library) {
     f.scalar(
         "st_distancespheroid(geom1 geometry, geom2 geometry, spheroid) float8",
         |a: &[u8], b: &[u8], on: &str| distance(a, b, &Spheroid::parse(on)?, Surface::Spheroid),
-    );
+    )
+    .meaning(Meaning::DistanceOnSurface);
     f.scalar(
         "st_length2dspheroid(geometry, spheroid) float8",
         |shape: &[u8], on: &str| {

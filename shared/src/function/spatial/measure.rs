@@ -70,14 +70,17 @@ fn sizes(f: &mut Library) {
     for ([in_plane, synonym, on_globe], doc, measure) in measures {
         f.scalar(in_plane, move |shape: &[u8]| measure(shape, None))
             .doc(doc)
+            .meaning(Meaning::Size)
             .total()
             .first_release(1);
         f.scalar(synonym, move |shape: &[u8]| measure(shape, None))
             .doc(doc)
+            .meaning(Meaning::Size)
             .total();
         f.scalar(on_globe, move |shape: &[u8], exact: bool| {
             measure(shape, globe(shape, exact)?)
         })
+        .meaning(Meaning::Size)
         .total()
         .first_release(2);
     }

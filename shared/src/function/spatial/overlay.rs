@@ -6,7 +6,7 @@ use crate::Result;
 use crate::crs::Transform;
 use crate::function::adapter::Finite;
 use crate::function::row::Row;
-use crate::function::{Bounds, Call, Library, SridRule};
+use crate::function::{Bounds, Call, Library, Meaning, SridRule};
 use crate::geometry::tree::{Geometry, Kind, Part};
 use crate::geometry::{Bbox, Shape, Space, Srid, ewkb};
 use crate::operation::{self, Overlay, Style, clip, with_elevation};
@@ -38,7 +38,8 @@ pub(super) fn define(f: &mut Library) {
     ] {
         f.scalar(signature, move |row: &mut Row| overlay(row, kind))
             .doc(doc)
-            .first_release(2);
+            .first_release(2)
+            .meaning = matches!(kind, Overlay::Intersection).then_some(Meaning::Intersection);
     }
     f.scalar(
         "st_intersection(geom1 geography, geom2 geography) geography",
@@ -58,12 +59,14 @@ pub(super) fn define(f: &mut Library) {
     let of_array = |shapes: Vec<Datum>, grid: Option<f64>| {
         union_all(&shapes.iter().filter_map(Datum::bytes).collect_vec(), grid)
     };
-    f.scalar("st_union(geometry[]) geometry", of_array).strict();
+    f.scalar("st_union(geometry[]) geometry", of_array)
+        .strict()
+        .dissolve();
     f.scalar("union_on_grid(geometry[], float8) geometry", of_array)
         .internal();
     f.aggregate(
         "st_union|st_memunion(x geometry) geometry",
-        "st_union(native.array_agg(x))",
+        "fold.st_union(x)",
     )
     .doc("What lies in any of them.");
     f.aggregate(

@@ -3,6 +3,7 @@
 use itertools::Itertools;
 
 use super::require;
+use crate::function::Meaning;
 use crate::function::{Call, Library, Output};
 use crate::geometry::ewkb::walk::{header, plain_point, runs};
 use crate::geometry::segment::signed_area;
@@ -40,6 +41,7 @@ pub(super) fn define(f: &mut Library) {
         |shape: &[u8]| Ok(ewkb::srid(shape)?.0 as usize),
     )
     .doc("The code of its CRS, or 0 if that is unknown.")
+    .meaning(Meaning::Srid)
     .first_release(1);
     f.scalar("st_geometrytype(geometry) text", |shape: &[u8]| {
         Ok(format!("ST_{}", header(shape)?.0.kind.name()))
@@ -67,6 +69,7 @@ pub(super) fn define(f: &mut Library) {
         Ok(vertex_count(shape)? == 0)
     })
     .doc("Whether it has no points.")
+    .meaning(Meaning::IsEmpty)
     .first_release(1);
     f.scalar("st_npoints(geometry) int4", vertex_count)
         .doc("How many vertices it has.")

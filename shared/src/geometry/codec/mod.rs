@@ -1,9 +1,12 @@
 //! A lossless encoding of a column of shapes or boxes, made to go in front of zstd.
 //!
 //! The bytes of the shapes are split into structure (headers and counts, which repeat) and one
-//! sequence of numbers for each axis, which [`numbers`] packs.
+//! sequence of numbers for each axis, which [`numbers`] packs. Before that, [`repeats`] may take out the
+//! vertices that neighbours share.
 
 mod numbers;
+mod repeats;
+mod residuals;
 
 use std::sync::Arc;
 
@@ -30,9 +33,19 @@ const END: u8 = 5;
 /// That many empty boxes, and that many others.
 const EMPTY_BOXES: u8 = 6;
 const BOXES: u8 = 7;
+/// That many bytes of [`repeats`]. It can only be the first step.
+const REPEATS: u8 = 8;
+
+/// What the reader is known to understand. [`decode`] reads both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version {
+    First,
+    /// It adds repeated vertices, and residuals in place of exceptions.
+    Second,
+}
 
 /// Appends a geometry, geography or box array, with its NULLs.
-pub fn encode(array: &dyn Array, out: &mut Vec<u8>) -> Result<()> {
+pub fn encode(array: &dyn Array, version: Version, out: &mut Vec<u8>) -> Result<()> {
     let mut steps = vec![];
     let mut sequences = Sequences::default();
     if *array.data_type() == BOX {
@@ -40,10 +53,19 @@ pub fn encode(array: &dyn Array, out: &mut Vec<u8>) -> Result<()> {
     } else {
         split_shapes(ShapeArray::new(array)?, &mut steps, &mut sequences);
     }
-    write_count(steps.len(), out);
+    let mut first_step = vec![];
+    let [xs, ys, ..] = &mut sequences;
+    // Points and boxes seldom repeat.
+    if version == Version::Second && xs.len() > 2 * array.len() {
+        let copies = repeats::remove(xs, ys);
+        write_step(REPEATS, copies.len(), &mut first_step);
+        first_step.extend(copies);
+    }
+    write_count(first_step.len() + steps.len(), out);
+    out.extend(first_step);
     out.extend(steps);
     for sequence in &mut sequences {
-        numbers::encode(sequence, out);
+        numbers::encode(sequence, version, out);
     }
     Ok(())
 }
@@ -53,7 +75,7 @@ pub fn encode(array: &dyn Array, out: &mut Vec<u8>) -> Result<()> {
 pub fn decode(bytes: &[u8], data_type: &DataType, max_bytes: usize) -> Result<ArrayRef> {
     let mut input = Input(bytes);
     let length = input.count()?;
-    let steps = Input(input.take(length)?);
+    let mut steps = Input(input.take(length)?);
     let mut sequences = Sequences::default();
     let mut room = Room(max_bytes);
     for sequence in &mut sequences {
@@ -61,6 +83,12 @@ pub fn decode(bytes: &[u8], data_type: &DataType, max_bytes: usize) -> Result<Ar
     }
     if !input.0.is_empty() {
         return Err(damaged());
+    }
+    if steps.0.first() == Some(&REPEATS) {
+        let ((_, length), [xs, ys, ..]) = (steps.step()?, &mut sequences);
+        let copies = Input(steps.take(length)?);
+        *xs = repeats::restore(xs, copies, &mut room)?;
+        *ys = repeats::restore(ys, copies, &mut room)?;
     }
     let sequences = sequences.each_ref().map(Vec::as_slice);
     match Space::of(data_type) {

@@ -1,10 +1,14 @@
 //! Packs a sequence of doubles, to the bit.
 //!
-//! Each block is turned into integers in the most compact of four forms, with the numbers that do
-//! not fit as exceptions. The differences between neighbours are then written as planes of bytes:
-//! all the low bytes first. High planes are nearly constant, which is what zstd does best on.
+//! Each block is turned into integers in the most compact of four forms. The differences between
+//! neighbours are then written as planes of bytes: all the low bytes first. High planes are nearly
+//! constant, which is what zstd does best on.
+//!
+//! A number that does not fit its form follows whole, as an exception. The second version gives its
+//! [`residuals`] instead: by how much its bits differ from those of the nearest number that fits.
 
-use super::{Input, Room, damaged, write_count};
+use super::residuals::{self, width};
+use super::{Input, Room, Version, damaged, write_count};
 use crate::Result;
 
 /// Numbers to a block. Longer planes compress better, and shorter blocks stay in the cache and
@@ -20,6 +24,9 @@ const UNITS: [f64; 13] = [
 ];
 /// Adding this rounds a double below 2^51 to a whole number, which its low bits then hold.
 const ROUNDER: f64 = (3u64 << 51) as f64;
+
+/// Set beside the number of a block's planes, if residuals follow them.
+const HAS_RESIDUALS: u8 = 0x80;
 
 #[derive(Clone, Copy)]
 enum Form {
@@ -79,16 +86,29 @@ impl Form {
             || (self.unpack(packed) == bits) & !f64::from_bits(bits).is_nan()
     }
 
-    fn best_for(block: &[u64]) -> Self {
+    /// The integer that stands for a number, and what the reader must add to that.
+    #[inline]
+    fn approximate(self, bits: u64, otherwise: u64) -> (u64, u64) {
+        let packed = self.pack(bits);
+        if self.fits(bits, packed) {
+            return (packed, 0);
+        }
+        let is_number = f64::from_bits(self.unpack(packed)).is_finite();
+        let packed = if is_number { packed } else { otherwise };
+        (packed, zigzag(bits.wrapping_sub(self.unpack(packed))))
+    }
+
+    fn best_for(block: &[u64], version: Version) -> Self {
         let stride = block.len().div_ceil(SAMPLE);
         let cost = |form: &Self| -> u32 {
             let bits = |at: usize| {
-                let [before, packed] = [at.saturating_sub(1), at].map(|at| form.pack(block[at]));
-                let step = zigzag(packed.wrapping_sub(before));
-                if form.fits(block[at], packed) {
-                    u64::BITS - step.leading_zeros()
-                } else {
-                    80
+                let before = form.pack(block[at.saturating_sub(1)]);
+                let (packed, residual) = form.approximate(block[at], 0);
+                let step = width(zigzag(packed.wrapping_sub(before)));
+                match (residual, version) {
+                    (0, _) => step,
+                    (_, Version::First) => 80,
+                    (_, Version::Second) => step + width(residual) + 3,
                 }
             };
             (0..block.len()).step_by(stride).map(bits).sum()
@@ -109,27 +129,40 @@ fn unzigzag(step: u64) -> u64 {
 }
 
 /// Takes the bits of each double, and leaves them overwritten.
-pub(super) fn encode(numbers: &mut [u64], out: &mut Vec<u8>) {
+pub(super) fn encode(numbers: &mut [u64], version: Version, out: &mut Vec<u8>) {
     write_count(numbers.len(), out);
-    let mut exceptions = vec![];
+    let (mut exceptions, mut rests) = (vec![], vec![]);
     for block in numbers.chunks_mut(BLOCK) {
-        let form = Form::best_for(block);
-        let first = form.pack(block[0]);
+        let form = Form::best_for(block, version);
+        let (first, _) = form.approximate(block[0], 0);
         let (mut previous, mut used) = (first, 0);
+        rests.clear();
         for (at, number) in block.iter_mut().enumerate() {
-            let mut packed = form.pack(*number);
-            if !form.fits(*number, packed) {
-                exceptions.push((at, *number));
-                packed = previous;
+            let (mut packed, residual) = form.approximate(*number, previous);
+            match (residual, version) {
+                (0, _) => {}
+                (_, Version::First) => {
+                    exceptions.push((at, *number));
+                    packed = previous;
+                }
+                (_, Version::Second) => {
+                    rests.resize(at, 0);
+                    rests.push(residual);
+                }
             }
             *number = zigzag(packed.wrapping_sub(previous));
             (previous, used) = (packed, used | *number);
         }
         let planes = 8 - used.leading_zeros() / 8;
-        out.extend([form.code(), planes as u8]);
+        let flag = if rests.is_empty() { 0 } else { HAS_RESIDUALS };
+        out.extend([form.code(), planes as u8 | flag]);
         out.extend(first.to_le_bytes());
         for plane in 0..planes {
             out.extend(block.iter().map(|step| (step >> (8 * plane)) as u8));
+        }
+        if !rests.is_empty() {
+            rests.resize(block.len(), 0);
+            residuals::encode(&rests, out);
         }
         write_count(exceptions.len(), out);
         let mut previous = 0;
@@ -156,6 +189,7 @@ pub(super) fn decode(input: &mut Input, room: &mut Room) -> Result<Vec<u64>> {
     let mut numbers = vec![0; length];
     for block in numbers.chunks_mut(BLOCK) {
         let (code, planes, mut previous) = (input.byte()?, input.byte()?, word(input)?);
+        let (has_residuals, planes) = (planes & HAS_RESIDUALS != 0, planes & !HAS_RESIDUALS);
         let form = Form::all()
             .find(|form| form.code() == code && planes <= 8)
             .ok_or_else(damaged)?;
@@ -172,6 +206,11 @@ pub(super) fn decode(input: &mut Input, room: &mut Room) -> Result<Vec<u64>> {
         // A loop of its own, so that it vectorises.
         for number in block.iter_mut() {
             *number = form.unpack(*number);
+        }
+        if has_residuals {
+            residuals::decode(input, block.len(), |at, residual| {
+                block[at] = block[at].wrapping_add(unzigzag(residual));
+            })?;
         }
         let mut at = 0usize;
         for _ in 0..input.count()? {

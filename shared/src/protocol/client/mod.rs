@@ -77,7 +77,7 @@ impl Session {
         let (answered, dropped) = (Arc::<AtomicBool>::default(), CancellationToken::new());
         let stream = Stream {
             exchange: exchange.clone(),
-            encoder: Encoder::for_link(opening.bytes_per_second),
+            encoder: Encoder::for_link(opening.bytes_per_second, opening.writes_coordinates_2),
             credit: opening.credit(),
             runtime: Handle::current(),
             answered: answered.clone(),

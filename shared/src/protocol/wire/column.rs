@@ -39,8 +39,11 @@ impl Encoder {
         let mut data = Vec::new();
         let has_coordinates = data_type == BOX || Space::of(&data_type).is_some();
         let (packing, has_nulls) = if self.compress && has_coordinates {
-            codec::encode(&array, &mut data)?;
-            (Packing::Coordinates, false)
+            codec::encode(&array, self.coordinates, &mut data)?;
+            match self.coordinates {
+                codec::Version::First => (Packing::Coordinates, false),
+                codec::Version::Second => (Packing::Coordinates2, false),
+            }
         } else {
             (packing::pack(&array, &mut data), array.null_count() > 0)
         };
@@ -103,7 +106,7 @@ impl Decoder {
 
         let array = match packing {
             Packing::Unspecified => return Err(unknown("a column's packing")),
-            Packing::Coordinates => {
+            Packing::Coordinates | Packing::Coordinates2 => {
                 let array = codec::decode(&bytes, &data_type, self.left)?;
                 self.charge(array.get_buffer_memory_size().min(self.left))?;
                 array

@@ -12,6 +12,7 @@ mod value;
 use std::time::Duration;
 
 use super::{Opening, Summary, VERSION, v1};
+use crate::geometry::codec;
 use crate::{Error, ErrorKind, Result, SqlState};
 
 /// Above this speed, sending bytes takes less time than packing and compressing them would save.
@@ -21,12 +22,20 @@ const FAST_LINK_BYTES_PER_SECOND: f64 = 150e6;
 #[derive(Clone, Copy, Debug)]
 pub struct Encoder {
     compress: bool,
+    coordinates: codec::Version,
 }
 
 impl Encoder {
-    pub fn for_link(bytes_per_second: f64) -> Self {
+    pub fn for_link(bytes_per_second: f64, reads_coordinates_2: bool) -> Self {
         let fast = bytes_per_second >= FAST_LINK_BYTES_PER_SECOND;
-        Self { compress: !fast }
+        let coordinates = match reads_coordinates_2 {
+            true => codec::Version::Second,
+            false => codec::Version::First,
+        };
+        Self {
+            compress: !fast,
+            coordinates,
+        }
     }
 }
 
@@ -86,6 +95,7 @@ impl From<&Opening> for v1::Opening {
             bytes_per_second: opening.bytes_per_second,
             timeout_millis: opening.timeout.map(millis),
             initial_credit: opening.initial_credit,
+            reads_coordinates_2: opening.reads_coordinates_2,
         }
     }
 }
@@ -108,6 +118,8 @@ impl TryFrom<v1::Opening> for Opening {
             bytes_per_second: opening.bytes_per_second,
             timeout: opening.timeout_millis.map(Duration::from_millis),
             initial_credit: opening.initial_credit,
+            reads_coordinates_2: opening.reads_coordinates_2,
+            writes_coordinates_2: false,
             traceparent: None,
         })
     }

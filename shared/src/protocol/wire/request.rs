@@ -134,12 +134,22 @@ impl Encoder {
                 nulls_first: key.nulls_first,
             })
         });
+        let (mut order, mut limit) = (order.collect::<Result<_>>()?, output.limit);
+        let partition_limit = match &output.partition {
+            Some(keys) => Some(v1::output::PartitionLimit {
+                keys: self.exprs(keys)?,
+                order: std::mem::take(&mut order),
+                rows: limit.take().unwrap_or(u64::MAX),
+            }),
+            None => None,
+        };
         Ok(v1::Output {
             columns: self.exprs(&output.columns)?,
             grouped: output.aggregates.is_some(),
             aggregates: aggregates.collect::<Result<_>>()?,
-            order: order.collect::<Result<_>>()?,
-            limit: output.limit,
+            order,
+            limit,
+            partition_limit,
             cap: output
                 .cap
                 .map(|Cap { rows, bytes }| v1::Cap { rows, bytes }),
@@ -278,7 +288,17 @@ impl Decoder {
     }
 
     fn output(&mut self, output: Option<v1::Output>) -> Result<Output> {
-        let output = required(output, "an output")?;
+        let mut output = required(output, "an output")?;
+        let mut partition = None;
+        if let Some(each) = output.partition_limit {
+            if output.grouped || output.limit.is_some() || !output.order.is_empty() {
+                return Err(malformed(
+                    "a limit for partitions beside groups or another limit",
+                ));
+            }
+            (output.order, output.limit) = (each.order, Some(each.rows));
+            partition = Some(self.exprs(each.keys)?);
+        }
         if !output.grouped && !output.aggregates.is_empty() {
             return Err(malformed("aggregates in an output that is not grouped"));
         }
@@ -300,6 +320,7 @@ impl Decoder {
             columns: self.exprs(output.columns)?,
             aggregates: output.grouped.then_some(aggregates),
             limit: output.limit,
+            partition,
             cap: output
                 .cap
                 .map(|v1::Cap { rows, bytes }| Cap { rows, bytes }),

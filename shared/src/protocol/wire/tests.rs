@@ -131,6 +131,7 @@ fn requests() -> Vec<Request> {
             nulls_first: false,
         }],
         limit: Some(0),
+        partition: None,
         cap: Some(Cap { rows: 5, bytes: 6 }),
     };
     let probes = BoxProbes {
@@ -189,7 +190,7 @@ fn requests() -> Vec<Request> {
 }
 
 fn encode(request: &Request, link: f64) -> Vec<u8> {
-    let body = Some(Encoder::for_link(link).request(request).unwrap());
+    let body = Some(Encoder::for_link(link, true).request(request).unwrap());
     v1::SessionRequest { id: 1, body }.encode_to_vec()
 }
 
@@ -207,7 +208,7 @@ fn every_type_survives_whole_sliced_and_empty() {
         batch().slice(9, 0),
     ] {
         for link in LINKS {
-            let encoded = Encoder::for_link(link).rows(&batch).unwrap();
+            let encoded = Encoder::for_link(link, true).rows(&batch).unwrap();
             assert_eq!(
                 Decoder::new(1 << 20).rows(encoded).unwrap().columns(),
                 batch.columns()
@@ -291,13 +292,20 @@ fn a_description_survives_and_an_unknown_type_hides_only_its_table() {
 #[test]
 fn a_run_of_oids_takes_a_few_bytes() {
     let oids = UInt64Array::from_iter_values(1 << 40..(1 << 40) + 100_000);
-    assert!(Encoder::for_link(0.0).column(&oids).unwrap().data.len() < 100);
+    assert!(
+        Encoder::for_link(0.0, true)
+            .column(&oids)
+            .unwrap()
+            .data
+            .len()
+            < 100
+    );
 }
 
 #[test]
 fn a_small_message_cannot_unpack_past_the_limit() {
     let text = StringArray::from_iter_values(["x".repeat(1 << 20)]);
-    let chunk = Encoder::for_link(0.0).column(&text).unwrap();
+    let chunk = Encoder::for_link(0.0, true).column(&text).unwrap();
     assert!(chunk.data.len() < 200);
     assert_eq!(
         Decoder::new(1 << 19).column(chunk).unwrap_err().kind,
@@ -316,7 +324,7 @@ fn a_small_message_cannot_unpack_past_the_limit() {
 #[test]
 fn depth_is_limited_at_both_ends() {
     let nested = |depth| (1..depth).fold(Expr::Oid(0), |inner, _| Expr::Not(Box::new(inner)));
-    let encoder = Encoder::for_link(0.0);
+    let encoder = Encoder::for_link(0.0, true);
     let deepest = encoder.expr(&nested(MAX_DEPTH)).unwrap();
     assert_eq!(
         Decoder::new(0).expr(deepest.clone()).unwrap(),

@@ -9,6 +9,7 @@ use super::{malformed, required, unknown};
 use crate::geometry::{BOX, GEOGRAPHY, GEOMETRY};
 use crate::protocol::Value;
 use crate::protocol::v1::{self, literal, value_type::Kind};
+use crate::types::INTERVAL;
 use crate::{Error, Result};
 
 /// A type that the protocol lacks is sent as the next wider one, where there is one.
@@ -19,14 +20,14 @@ pub(super) fn encode_type(data_type: &DataType) -> Result<v1::ValueType> {
         DataType::Boolean => Kind::Boolean,
         DataType::Int8 | DataType::UInt8 | DataType::Int16 => Kind::Int16,
         DataType::UInt16 | DataType::Int32 => Kind::Int32,
-        DataType::Int64 => Kind::Int64,
+        DataType::Int64 | DataType::Time64(TimeUnit::Microsecond) => Kind::Int64,
         DataType::UInt32 => Kind::Uint32,
         DataType::UInt64 => Kind::Uint64,
         DataType::Float32 => Kind::Float32,
         DataType::Float64 => Kind::Float64,
         DataType::Decimal128(..) => Kind::Decimal,
         DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => Kind::Text,
-        DataType::Binary => Kind::Bytes,
+        DataType::Binary | &INTERVAL => Kind::Bytes,
         DataType::Date32 => Kind::Date,
         DataType::Timestamp(TimeUnit::Microsecond, None) => Kind::Timestamp,
         DataType::Timestamp(TimeUnit::Microsecond, Some(_)) => Kind::TimestampUtc,

@@ -1,16 +1,14 @@
 //! `numeric`: decimals of any length that remember how many digits they show.
 
 pub(crate) mod math;
+mod text;
 
 use std::cmp::Ordering;
-use std::fmt;
-use std::str::FromStr;
 
 use dashu_int::ops::{Abs, BitTest, DivRem, UnsignedAbs};
 use dashu_int::{IBig, UBig};
 
 use super::Type;
-use super::text::{invalid, trim};
 use crate::{Error, Result, SqlState};
 
 /// PostgreSQL's limits on the digits before and after the point.
@@ -45,6 +43,7 @@ pub(crate) enum Rounding {
     Up,
 }
 
+#[inline]
 fn ten_to(power: i64) -> IBig {
     match 10_i128.checked_pow(power as u32) {
         Some(small) => small.into(),
@@ -53,10 +52,12 @@ fn ten_to(power: i64) -> IBig {
 }
 
 fn divide(dividend: IBig, divisor: &IBig, rounding: Rounding) -> IBig {
-    let sign = dividend.signum() * divisor.signum();
     let (quotient, remainder) = dividend.div_rem(divisor);
+    if remainder.is_zero() {
+        return quotient;
+    }
+    let sign = remainder.signum() * divisor.signum();
     let goes_further = match rounding {
-        _ if remainder.is_zero() => false,
         Rounding::HalfAwayFromZero => remainder.unsigned_abs() * 2_u8 >= divisor.unsigned_abs(),
         Rounding::TowardZero => false,
         Rounding::Down => sign < IBig::ZERO,
@@ -80,6 +81,7 @@ fn overflow() -> Error {
 }
 
 impl Decimal {
+    #[inline]
     fn new(digits: IBig, scale: i64) -> Self {
         match scale {
             0.. => Self { digits, scale },
@@ -136,6 +138,7 @@ impl Decimal {
         )
     }
 
+    #[inline]
     fn checked(self) -> Result<Numeric> {
         // A digit takes over three bits, which spares most numbers the logarithm.
         let is_short = self.digits.bit_len() as i64 / 3 - self.scale < MOST_WHOLE_DIGITS;
@@ -384,68 +387,6 @@ fn computed_scale<const N: usize>(exponent: i64, operands: [&Decimal; N]) -> i64
     shown
         .fold(SIGNIFICANT_DIGITS - exponent, i64::max)
         .clamp(0, MOST_COMPUTED_SCALE)
-}
-
-impl FromStr for Numeric {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let (malformed, number) = (|| invalid(text, &Type::Numeric), trim(text));
-        let (is_negative, unsigned) = (
-            number.starts_with('-'),
-            number.strip_prefix(['+', '-']).unwrap_or(number),
-        );
-        if unsigned.starts_with(char::is_alphabetic) {
-            return match unsigned.to_ascii_lowercase().as_str() {
-                "nan" if unsigned == number => Ok(Self::NaN),
-                "inf" | "infinity" if is_negative => Ok(Self::NegativeInfinity),
-                "inf" | "infinity" => Ok(Self::Infinity),
-                _ => Err(malformed()),
-            };
-        }
-        let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
-        let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-        let (digits, count) = (
-            whole.bytes().chain(fraction.bytes()),
-            whole.len() + fraction.len(),
-        );
-        if count == 0 || !digits.clone().all(|digit| digit.is_ascii_digit()) {
-            return Err(malformed());
-        }
-        let scale =
-            (fraction.len() as i64).saturating_sub(exponent.parse().map_err(|_| malformed())?);
-        if !(-MOST_WHOLE_DIGITS..=MOST_SCALE).contains(&scale)
-            || count as i64 > MOST_WHOLE_DIGITS + MOST_SCALE
-        {
-            return Err(overflow());
-        }
-        let digits: IBig = match count {
-            ..=38 => digits
-                .fold(0_i128, |all, digit| all * 10 + i128::from(digit - b'0'))
-                .into(),
-            _ => [whole, fraction]
-                .concat()
-                .parse()
-                .map_err(|_| malformed())?,
-        };
-        Decimal::new(if is_negative { -digits } else { digits }, scale).checked()
-    }
-}
-
-impl fmt::Display for Numeric {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self::Finite(Decimal { digits, scale }) = self else {
-            return f.write_str(&super::float::print(self.class(), &Type::Float8));
-        };
-        let (sign, scale) = (if self.class() < 0.0 { "-" } else { "" }, *scale as usize);
-        let digits = digits.unsigned_abs().to_string();
-        let (whole, fraction) = digits.split_at(digits.len().saturating_sub(scale));
-        match (whole, scale) {
-            (_, 0) => write!(f, "{sign}{whole}"),
-            ("", _) => write!(f, "{sign}0.{fraction:0>scale$}"),
-            _ => write!(f, "{sign}{whole}.{fraction}"),
-        }
-    }
 }
 
 #[cfg(test)]

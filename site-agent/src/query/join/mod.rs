@@ -6,7 +6,7 @@ mod shapes;
 
 use std::sync::Arc;
 
-use futures::stream::{self, StreamExt, TryStreamExt};
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use futures::{TryFutureExt, future};
 use geofed_shared::Result;
 use geofed_shared::protocol::{Expr, Match};
@@ -69,19 +69,7 @@ impl Join {
 
     pub(super) fn run(self, left: Tuples, context: &Arc<Context>) -> Tuples {
         let (join, context) = (Arc::new(self), Arc::clone(context));
-        let chunks = stream::try_unfold(left.fuse(), |mut left| async move {
-            let (mut parts, mut bytes) = (Vec::<Rows>::new(), 0);
-            while bytes < CHUNK_BYTES
-                && let Some(part) = left.try_next().await?
-            {
-                bytes += parts
-                    .last()
-                    .map_or_else(|| part.bytes(), |last| part.bytes_beside(last));
-                parts.push(part);
-            }
-            Result::<_>::Ok((!parts.is_empty()).then_some(((parts, bytes), left)))
-        });
-        let joined = chunks.map_ok(move |(parts, bytes)| {
+        let joined = gathered(left, CHUNK_BYTES).map_ok(move |(parts, bytes)| {
             let (join, context) = (Arc::clone(&join), Arc::clone(&context));
             let start = compute::spawn(move || {
                 // The shapes are held twice: as bytes, and read and indexed.
@@ -153,4 +141,21 @@ impl Join {
         let (tuples, rows) = pairs.into_iter().unzip();
         keep(left.pick(tuples).beside(right.pick(rows)), &self.conjuncts)
     }
+}
+
+/// Batches that together have at least so many bytes, but for the last, and how many they have.
+fn gathered(tuples: Tuples, least: usize) -> BoxStream<'static, Result<(Vec<Rows>, usize)>> {
+    let chunks = stream::try_unfold(tuples.fuse(), move |mut tuples| async move {
+        let (mut parts, mut bytes) = (Vec::<Rows>::new(), 0);
+        while (parts.is_empty() || bytes < least)
+            && let Some(part) = tuples.try_next().await?
+        {
+            bytes += parts
+                .last()
+                .map_or_else(|| part.bytes(), |last| part.bytes_beside(last));
+            parts.push(part);
+        }
+        Ok((!parts.is_empty()).then_some(((parts, bytes), tuples)))
+    });
+    chunks.boxed()
 }

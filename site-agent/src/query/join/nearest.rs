@@ -2,8 +2,10 @@
 //!
 //! Any k rows that pass the conditions bound the distance of the nearest k. So a first read looks
 //! for some rows near each probe, and a second reads all that lie within the bounds. A search for
-//! which no k rows turn up is answered by a scan.
+//! which no k rows turn up is answered by a scan. So are probes so many that their searches would
+//! cost more: the table is then indexed here, and the probes go through it in spatial order.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use futures::TryFutureExt;
@@ -12,12 +14,12 @@ use geofed_shared::Result;
 use geofed_shared::function::Bounds;
 use geofed_shared::geometry::{Bbox, BoxRelation, Space, Srid};
 use geofed_shared::interrupt::{Interrupt, checkpoint};
-use geofed_shared::join::BoxTree;
+use geofed_shared::join::{BoxTree, spatial_order};
 use geofed_shared::protocol::Expr;
 use rayon::prelude::*;
 
-use super::Join;
 use super::shapes::locate;
+use super::{Join, MOST_PAIRS, gathered};
 use crate::compute;
 use crate::evaluate::{Rows, Scope, Shapes, passing};
 use crate::query::pull_back::pull_back;
@@ -33,6 +35,17 @@ const WIDENING: u32 = 4;
 /// the plane as a share of the probe's coordinates, which are all that tells the scale.
 const FIRST_METRES: f64 = 500.0;
 const FIRST_SHARE: f64 = 1e-4;
+
+/// Asking a database for the rows near one point costs about as much as reading this many bytes of a
+/// table, each of whose rows counts for so many beside its shape.
+const SEARCH_BYTES: f64 = 20e3;
+const ROW_BYTES: f64 = 300.0;
+
+/// A database is asked for the rows near at most this many points. Those rows bound all probes.
+const MOST_POINTS: usize = 16_384;
+
+/// The rows that are indexed at once, where the probes are many. Each probe searches each such index.
+const INDEXED_BYTES: usize = 32 << 20;
 
 /// A bound on the sphere holds on the spheroid with this much room, and the other way round.
 const SURFACE_SLACK: f64 = 1.01;
@@ -62,6 +75,7 @@ struct Neighbours {
 struct Batch<'a> {
     rows: &'a Rows,
     shapes: Shapes,
+    boxes: Vec<Bbox>,
     tree: BoxTree,
 }
 
@@ -98,12 +112,16 @@ pub(super) fn run(
 
 impl Search {
     async fn answer(self: Arc<Self>) -> Result<Vec<Rows>> {
-        let tuples = (0..self.left.len() as u32).filter(|_| self.k > 0);
-        let probes = tuples.map(|tuple| Neighbours {
-            tuple,
-            bound: f64::INFINITY,
-            best: Vec::new(),
-        });
+        let search = Arc::clone(&self);
+        let tuples = compute::spawn(move || Ok(spatial_order(&search.boxes))).await?;
+        let probes = tuples
+            .into_iter()
+            .filter(|_| self.k > 0)
+            .map(|tuple| Neighbours {
+                tuple,
+                bound: f64::INFINITY,
+                best: Vec::new(),
+            });
         let (nowhere, mut open): (Vec<_>, Vec<_>) =
             probes.partition(|probe| self.bbox(probe).is_empty());
         let mut bounded = Vec::new();
@@ -122,11 +140,14 @@ impl Search {
                 let (probes, kept) = self
                     .pass(probes, self.join.scan.read(&self.context, filter))
                     .await?;
-                let pairs = probes
-                    .iter()
-                    .flat_map(|probe| probe.best.iter().map(|best| (probe.tuple, best.1)));
-                let (tuples, rows) = pairs.unzip();
-                parts.extend(kept.map(|kept| self.left.pick(tuples).beside(kept.pick(rows))));
+                let Some(kept) = kept else { continue };
+                for probes in probes.chunks((MOST_PAIRS / self.k).max(1)) {
+                    let pairs = probes
+                        .iter()
+                        .flat_map(|probe| probe.best.iter().map(|best| (probe.tuple, best.1)));
+                    let (tuples, rows) = pairs.unzip();
+                    parts.push(self.left.pick(tuples).beside(kept.pick(rows)));
+                }
             }
         }
         Ok(parts)
@@ -177,6 +198,12 @@ impl Search {
         if probes.is_empty() || scan.is_by_oid() || !table.table.column(column)?.indexed {
             return None;
         }
+        let statistics = scan.view.statistics.as_ref();
+        let whole = statistics
+            .and_then(|own| Some(own.rows * (ROW_BYTES + own.column(column)?.mean_bytes)));
+        if whole.is_some_and(|whole| whole < probes.len() as f64 * SEARCH_BYTES) {
+            return None;
+        }
         // The probes are in the column's own coordinates, unless it is transformed.
         let mut is_moved = false;
         self.join.target.walk(&mut |expr| {
@@ -185,6 +212,7 @@ impl Search {
         if !is_moved && table.finds_near(column) {
             let points = probes
                 .iter()
+                .step_by(probes.len().div_ceil(MOST_POINTS))
                 .map(|probe| self.bbox(probe).center())
                 .collect();
             let access = Access::Near {
@@ -210,15 +238,18 @@ impl Search {
     async fn pass(
         self: &Arc<Self>,
         mut probes: Vec<Neighbours>,
-        mut batches: Tuples,
+        batches: Tuples,
     ) -> Result<(Vec<Neighbours>, Option<Rows>)> {
         probes.iter_mut().for_each(|probe| probe.best.clear());
         let (mut kept, mut held) = (None::<Rows>, self.context.memory.another(0)?);
-        while let Some(rows) = batches.try_next().await? {
+        let at_once = INDEXED_BYTES.min(probes.len() * SEARCH_BYTES as usize);
+        let mut batches = gathered(batches, at_once);
+        while let Some((parts, bytes)) = batches.try_next().await? {
             let search = Arc::clone(self);
             let step = compute::spawn(move || {
+                let _indexed = search.context.memory.another(2 * bytes)?;
                 search
-                    .visit(&mut probes, kept, &rows)
+                    .visit(&mut probes, kept, &Rows::concat(&parts)?)
                     .map(|kept| (probes, Some(kept)))
             });
             (probes, kept) = step.await?;
@@ -242,9 +273,15 @@ impl Search {
         let shapes = Shapes::of(&self.join.target, rows)?;
         let reader = shapes.reader()?;
         let boxes = (0..rows.len()).map(|row| Ok(reader.bbox(row)?.unwrap_or(Bbox::EMPTY)));
-        let tree = BoxTree::new(&boxes.collect::<Result<Vec<_>>>()?);
+        let boxes = boxes.collect::<Result<Vec<_>>>()?;
+        let tree = BoxTree::new(&boxes);
         let (batch, offset) = (
-            Batch { rows, shapes, tree },
+            Batch {
+                rows,
+                shapes,
+                boxes,
+                tree,
+            },
             kept.as_ref().map_or(0, Rows::len),
         );
         let mut held = self.context.memory.another(0)?;
@@ -254,12 +291,11 @@ impl Search {
                 .saturating_mul(self.k.min(rows.len()) * size_of::<(f64, u32)>()),
         )?;
         let improve = |probe: &mut Neighbours| {
-            let found = self.nearest_in(&batch, probe)?;
-            probe.best.extend(
-                found
-                    .into_iter()
-                    .map(|(distance, row)| (distance, row + offset as u32)),
-            );
+            let mut found = self.nearest_in(&batch, probe)?;
+            let measured = found.len();
+            found.iter_mut().for_each(|(_, row)| *row += offset as u32);
+            found.splice(0..0, probe.best.drain(..));
+            probe.best = found;
             probe.best.sort_by(|a, b| a.0.total_cmp(&b.0));
             probe.bound = probe
                 .best
@@ -272,24 +308,26 @@ impl Search {
             };
             probe.best.truncate(self.k.max(tied));
             probe.best.shrink_to_fit();
-            Result::<_>::Ok(())
+            Result::<_>::Ok(measured)
         };
+        let improve = |some: &mut [Neighbours]| {
+            let measured = some.iter_mut().map(improve).sum::<Result<usize>>();
+            measured.map(|measured| count(&self.context.counters.exact_tests, measured))
+        };
+        let at_once = (probes.len() / 256).max(8);
         let interrupt = Interrupt::current();
         interrupt.on_own_threads(|| {
             probes
-                .par_chunks_mut(8)
-                .try_for_each(|some| interrupt.within(|| some.iter_mut().try_for_each(improve)))
+                .par_chunks_mut(at_once)
+                .try_for_each(|some| interrupt.within(|| improve(some)))
         })?;
 
-        let mut named: Vec<_> = probes
-            .iter()
-            .flat_map(|probe| &probe.best)
-            .map(|best| best.1)
-            .collect();
-        named.sort_unstable();
-        named.dedup();
-        for best in probes.iter_mut().flat_map(|probe| &mut probe.best) {
-            best.1 = named.partition_point(|&row| row < best.1) as u32;
+        let (mut named, mut positions) = (Vec::new(), vec![None; offset + rows.len()]);
+        for (_, row) in probes.iter_mut().flat_map(|probe| &mut probe.best) {
+            *row = *positions[*row as usize].get_or_insert_with(|| {
+                named.push(*row);
+                named.len() as u32 - 1
+            });
         }
         let parts: Vec<_> = kept.into_iter().chain([rows.clone()]).collect();
         Rows::concat(&parts)?.pick(named).compact()
@@ -298,53 +336,59 @@ impl Search {
     /// Rows of the batch among which are all that can be the probe's neighbours.
     fn nearest_in(&self, batch: &Batch, probe: &Neighbours) -> Result<Vec<(f64, u32)>> {
         checkpoint();
-        let (mut bound, mut tried) = (probe.bound, 0);
-        let (x, y) = self.bbox(probe).center();
-        while bound.is_infinite() && tried < batch.rows.len() && !self.bbox(probe).is_empty() {
-            tried = self.k.max(tried * WIDENING as usize);
-            let mut found = self.measure(
-                batch,
-                probe,
-                batch
-                    .tree
-                    .nearest(x, y)
-                    .take(tried)
-                    .map(|(row, _)| row)
-                    .collect(),
-            )?;
-            if found.len() >= self.k {
-                bound = found
-                    .select_nth_unstable_by(self.k - 1, |a, b| a.0.total_cmp(&b.0))
-                    .1
-                    .0;
+        let (own, mut bound) = (self.bbox(probe), probe.bound);
+        let (mut tried, mut found) = (Vec::new(), Vec::new());
+        if bound.is_infinite() && !own.is_empty() {
+            let (x, y) = own.center();
+            let mut nearest = batch.tree.nearest(x, y).map(|(row, _)| row);
+            while found.len() < self.k {
+                let before = tried.len();
+                tried.extend(
+                    nearest
+                        .by_ref()
+                        .take(self.k.max(before * WIDENING as usize)),
+                );
+                if tried.len() == before {
+                    break;
+                }
+                found.extend(self.measure(batch, probe, &tried[before..])?);
             }
+            if found.len() >= self.k {
+                found.select_nth_unstable_by(self.k - 1, |a, b| a.0.total_cmp(&b.0));
+                bound = found[self.k - 1].0;
+            }
+            tried.sort_unstable();
         }
+        // In the plane no shape is nearer than its box.
+        let is_plane = self.probes.space() == Space::Plane;
         let mut rows = Vec::new();
+        let mut offer = |row: u32| {
+            let is_far =
+                is_plane && bound.is_finite() && own.distance(&batch.boxes[row as usize]) > bound;
+            rows.extend((!is_far && tried.binary_search(&row).is_err()).then_some(row));
+        };
         match bound.is_finite() {
-            true => batch
-                .tree
-                .search(&self.window(probe, bound), |row| rows.push(row)),
-            false => rows.extend(0..batch.rows.len() as u32),
+            true => batch.tree.search(&self.window(probe, bound), offer),
+            false => (0..batch.rows.len() as u32).for_each(&mut offer),
         }
-        self.measure(batch, probe, rows)
+        found.extend(self.measure(batch, probe, &rows)?);
+        Ok(found)
     }
 
     /// Those of the rows that pass the join's condition, with their distances.
-    fn measure(
-        &self,
-        batch: &Batch,
-        probe: &Neighbours,
-        mut rows: Vec<u32>,
-    ) -> Result<Vec<(f64, u32)>> {
-        if !self.join.conjuncts.is_empty() && !rows.is_empty() {
+    fn measure(&self, batch: &Batch, probe: &Neighbours, rows: &[u32]) -> Result<Vec<(f64, u32)>> {
+        if rows.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut rows = Cow::Borrowed(rows);
+        if !self.join.conjuncts.is_empty() {
             let pairs = self
                 .left
                 .pick(vec![probe.tuple; rows.len()])
-                .beside(batch.rows.pick(rows.clone()));
+                .beside(batch.rows.pick(rows.to_vec()));
             let mut passes = passing(&pairs, &self.join.conjuncts)?.into_iter();
-            rows.retain(|_| passes.next() == Some(true));
+            rows.to_mut().retain(|_| passes.next() == Some(true));
         }
-        count(&self.context.counters.exact_tests, rows.len());
         let (probe, shapes) = (
             self.probes.reader()?.get(probe.tuple as usize)?,
             batch.shapes.reader()?,
@@ -357,6 +401,6 @@ impl Search {
             };
             Ok((distance.unwrap_or(f64::INFINITY), row))
         };
-        rows.into_iter().map(measure).collect()
+        rows.iter().copied().map(measure).collect()
     }
 }

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use ahash::RandomState;
 use arrow::array::{
     Array, ArrayRef, ArrowNativeTypeOp, ArrowPrimitiveType, AsArray, Int64Array, ListArray,
     PrimitiveArray, RecordBatch, UInt32Array, make_comparator,
@@ -21,7 +22,7 @@ use super::batch;
 use crate::evaluate::{Rows, evaluate, ordered, row_keys};
 use geofed_shared::types::convert;
 
-struct Groups {
+pub(super) struct Groups {
     /// A row for each group.
     keys: Vec<ArrayRef>,
     count: usize,
@@ -54,25 +55,31 @@ pub(super) fn partial(keys: &[Expr], aggregates: &[Aggregate], rows: &Rows) -> R
         }
         None => group(rows)?,
     };
+    // An average or a variance is made of several aggregates of one argument.
+    let mut known: Vec<(&Expr, ArrayRef)> = Vec::new();
+    let mut values_of = |argument| {
+        if let Some((_, values)) = known.iter().find(|(own, _)| *own == argument) {
+            return Ok(Arc::clone(values));
+        }
+        let values = evaluate(argument, rows)?;
+        known.push((argument, Arc::clone(&values)));
+        Result::<_>::Ok(values)
+    };
     let mut columns = groups.keys.clone();
     for aggregate in aggregates {
         columns.push(match aggregate {
             Aggregate::CountRows => groups.count(|_| true),
             Aggregate::Count(argument) => {
-                let nulls = evaluate(argument, rows)?.logical_nulls();
+                let nulls = values_of(argument)?.logical_nulls();
                 groups.count(|row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)))
             }
             Aggregate::Sum(argument) => {
-                let values = evaluate(argument, rows)?;
+                let values = values_of(argument)?;
                 groups.sum(&convert(&values, &sum_type(values.data_type())?)?)?
             }
-            Aggregate::Min(argument) => {
-                groups.extreme(&evaluate(argument, rows)?, Ordering::Less)?
-            }
-            Aggregate::Max(argument) => {
-                groups.extreme(&evaluate(argument, rows)?, Ordering::Greater)?
-            }
-            Aggregate::Fold(call, argument) => groups.fold(call, &evaluate(argument, rows)?)?,
+            Aggregate::Min(argument) => groups.extreme(&values_of(argument)?, Ordering::Less)?,
+            Aggregate::Max(argument) => groups.extreme(&values_of(argument)?, Ordering::Greater)?,
+            Aggregate::Fold(call, argument) => groups.fold(call, &values_of(argument)?)?,
         });
     }
     batch(columns, groups.count)
@@ -108,7 +115,7 @@ pub(super) fn sum_type(of: &DataType) -> Result<DataType> {
 }
 
 impl Groups {
-    fn new(keys: &[ArrayRef], rows: usize) -> Result<Self> {
+    pub(super) fn new(keys: &[ArrayRef], rows: usize) -> Result<Self> {
         if keys.is_empty() {
             return Ok(Self {
                 keys: Vec::new(),
@@ -117,7 +124,7 @@ impl Groups {
             });
         }
         let encoded = row_keys(&keys.iter().map(ordered).collect::<Result<Vec<_>>>()?)?;
-        let (mut numbers, mut firsts) = (HashMap::new(), Vec::new());
+        let (mut numbers, mut firsts) = (HashMap::with_hasher(RandomState::new()), Vec::new());
         let of_row = encoded.iter().zip(0..).map(|(key, row)| {
             *numbers.entry(key).or_insert_with(|| {
                 firsts.push(row);
@@ -135,6 +142,15 @@ impl Groups {
             count: firsts.len(),
             of_row,
         })
+    }
+
+    /// The rows of each group that `counts` picks.
+    pub(super) fn members(&self, counts: impl Fn(usize) -> bool) -> Vec<Vec<u32>> {
+        let mut members = vec![Vec::new(); self.count];
+        for (&group, row) in self.of_row.iter().zip(0_u32..) {
+            members[group as usize].extend(counts(row as usize).then_some(row));
+        }
+        members
     }
 
     fn count(&self, counts: impl Fn(usize) -> bool) -> ArrayRef {
@@ -175,10 +191,7 @@ impl Groups {
 
     fn fold(&self, call: &Call, values: &ArrayRef) -> Result<ArrayRef> {
         let values = convert(values, &call.returns.data_type())?;
-        let mut members = vec![Vec::new(); self.count];
-        for (&group, row) in self.of_row.iter().zip(0_u32..) {
-            members[group as usize].extend(values.is_valid(row as usize).then_some(row));
-        }
+        let members = self.members(|row| values.is_valid(row));
         let lists = ListArray::try_new(
             Field::new_list_field(values.data_type().clone(), true).into(),
             OffsetBuffer::from_lengths(members.iter().map(Vec::len)),

@@ -1,14 +1,13 @@
 //! Turns tuples into the batches of a reply: computes, groups, limits and caps them.
 
 mod group;
+mod top;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::compute::{
-    SortColumn, SortOptions, concat_batches, lexsort_to_indices, take_record_batch,
-};
+use arrow::compute::concat_batches;
 use arrow::datatypes::{Field, Schema};
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use futures::{TryFutureExt, future};
@@ -17,7 +16,10 @@ use geofed_shared::{Error, Result};
 
 use super::{Context, Tuples};
 use crate::compute;
-use crate::evaluate::{Rows, Scope, array_bytes, evaluate, ordered, slices};
+use crate::evaluate::{
+    Rows, Scope, add_argument, add_leaves, array_bytes, evaluate, ordered, slices,
+};
+use crate::source::Wanted;
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -25,20 +27,33 @@ type Batches = BoxStream<'static, Result<RecordBatch>>;
 const LEAST_BATCH_BYTES: usize = 128 << 10;
 const MOST_BATCH_BYTES: usize = 4 << 20;
 
-/// Groups are sent once they take this much, and so may repeat.
+/// Groups, and the first rows of partitions, are sent once they take this much. So they may repeat.
 const MOST_GROUP_BYTES: usize = 16 << 20;
 
 pub(super) fn expressions(output: &Output) -> impl Iterator<Item = &Expr> {
-    let arguments = output
-        .aggregates
-        .iter()
-        .flatten()
-        .filter_map(Aggregate::argument);
-    output
-        .columns
-        .iter()
-        .chain(arguments)
+    let aggregates = output.aggregates.iter().flatten();
+    per_row(output).chain(aggregates.filter_map(Aggregate::argument))
+}
+
+/// The expressions outside its aggregates.
+fn per_row(output: &Output) -> impl Iterator<Item = &Expr> {
+    (output.columns.iter())
         .chain(output.order.iter().map(|key| &key.expr))
+        .chain(output.partition.iter().flatten())
+}
+
+/// What an output needs of one input.
+pub(super) fn wanted(output: &Output, input: usize) -> Vec<Wanted> {
+    let mut wanted = Vec::new();
+    per_row(output).for_each(|expr| add_leaves(expr, input, &mut wanted));
+    for aggregate in output.aggregates.iter().flatten() {
+        match (aggregate, aggregate.argument()) {
+            (Aggregate::Fold(call, values), _) => add_argument(call, values, input, &mut wanted),
+            (_, Some(argument)) => add_leaves(argument, input, &mut wanted),
+            (_, None) => {}
+        }
+    }
+    wanted
 }
 
 pub(super) fn bind(output: &mut Output, scope: Scope) -> Result<()> {
@@ -66,20 +81,26 @@ pub(super) fn bind(output: &mut Output, scope: Scope) -> Result<()> {
     let mut exprs = output
         .columns
         .iter_mut()
-        .chain(output.order.iter_mut().map(|key| &mut key.expr));
+        .chain(output.order.iter_mut().map(|key| &mut key.expr))
+        .chain(output.partition.iter_mut().flatten());
     exprs.try_for_each(|expr| scope.bind(expr).map(drop))
 }
 
 /// How many tuples settle an output that is not grouped, if not all of them.
 pub(super) fn rows_needed(output: &Output) -> Option<u64> {
-    match output.order.is_empty() {
-        true => output
+    match is_ranked(output) {
+        false => output
             .limit
             .into_iter()
             .chain(output.cap.map(|cap| cap.rows.saturating_add(1)))
             .min(),
-        false => None,
+        true => None,
     }
+}
+
+/// Whether its limit keeps certain rows, and not just any.
+fn is_ranked(output: &Output) -> bool {
+    !output.order.is_empty() || output.partition.is_some()
 }
 
 pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Batches {
@@ -121,13 +142,14 @@ pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Bat
             );
             take_while_short(groups, limit, false)
         }
-        (None, Some(limit)) if !output.order.is_empty() => {
+        (None, Some(limit)) if is_ranked(&output) => {
+            let is_partitioned = output.partition.is_some();
             let columns: Vec<_> = (0..output.columns.len()).collect();
             let best = reduce(
                 batches,
                 context,
-                move |batch| top(&reducing, &batch, limit),
-                |_| false,
+                move |batch| top::first_rows(&reducing, &batch, limit),
+                move |batch| is_partitioned && batch_bytes(batch) >= MOST_GROUP_BYTES,
             );
             best.and_then(move |batch| future::ready(batch.project(&columns).map_err(Error::from)))
                 .boxed()
@@ -142,7 +164,7 @@ pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Bat
     resize(batches)
 }
 
-/// The columns, and then the partial aggregates or the sort keys.
+/// The columns, and then the partial aggregates, or the keys of the order and of the partitions.
 fn project(output: &Output, rows: &Rows) -> Result<RecordBatch> {
     if let Some(aggregates) = &output.aggregates {
         return group::partial(&output.columns, aggregates, rows);
@@ -152,10 +174,15 @@ fn project(output: &Output, rows: &Rows) -> Result<RecordBatch> {
         .iter()
         .map(|expr| evaluate(expr, rows))
         .collect::<Result<_>>()?;
-    for key in &output.order {
-        columns.push(ordered(&evaluate(&key.expr, rows)?)?);
+    let order = output.order.iter().map(|key| &key.expr);
+    for key in order.chain(output.partition.iter().flatten()) {
+        columns.push(ordered(&evaluate(key, rows)?)?);
     }
-    batch(columns, rows.len())
+    let all = batch(columns, rows.len())?;
+    match output.limit.filter(|_| is_ranked(output)) {
+        Some(limit) if limit < rows.len() as u64 => top::first_rows(output, &all, limit as usize),
+        _ => Ok(all),
+    }
 }
 
 fn batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
@@ -180,21 +207,6 @@ fn concat(parts: &[RecordBatch]) -> Result<RecordBatch> {
         [only] => Ok(only.clone()),
         _ => Ok(concat_batches(parts[0].schema_ref(), parts)?),
     }
-}
-
-fn top(output: &Output, batch: &RecordBatch, limit: usize) -> Result<RecordBatch> {
-    let keys = batch.columns()[output.columns.len()..]
-        .iter()
-        .zip(&output.order)
-        .map(|(values, key)| SortColumn {
-            values: Arc::clone(values),
-            options: Some(SortOptions {
-                descending: key.descending,
-                nulls_first: key.nulls_first,
-            }),
-        });
-    let order = lexsort_to_indices(&keys.collect::<Vec<_>>(), Some(limit.min(batch.num_rows())))?;
-    Ok(take_record_batch(batch, &order)?)
 }
 
 /// Gathers batches, and shrinks them each time that they have doubled. It gives up what it holds

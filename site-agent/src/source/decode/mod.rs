@@ -101,6 +101,7 @@ impl Decoder {
             }
             Wanted::Column(name)
             | Wanted::Box(name)
+            | Wanted::Envelope(name)
             | Wanted::Size(name)
             | Wanted::ShapeUpTo(name, _) => name,
         };
@@ -112,19 +113,22 @@ impl Decoder {
             .header
             .as_ref()
             .filter(|_| headers && shape.stored.shape_type != ShapeType::POINT);
+        let mut stand_in = |sql: &str| {
+            let field = fields.position(sql);
+            ShapeDecoder::of_field(field, Encoding::Wkb, shape.stored.srid, ShapeType::ANY)
+        };
         Ok(match (wanted, header) {
             (Wanted::Size(_), Some(header)) => {
                 Output::Value(self.value(name, fields.position(&header.size), &DataType::UInt32)?)
             }
             (Wanted::Box(_), Some(header)) => {
-                let outline = ShapeDecoder::of_field(
-                    fields.position(&header.outline),
-                    Encoding::Wkb,
-                    shape.stored.srid,
-                    ShapeType::ANY,
-                );
-                Output::Box(self.shape(name, outline), space)
+                Output::Box(self.shape(name, stand_in(&header.outline)), space)
             }
+            (Wanted::Envelope(_), Some(header)) => Output::Shape {
+                builder: self.shape(name, stand_in(&header.envelope)),
+                space,
+                up_to: None,
+            },
             (Wanted::ShapeUpTo(_, bytes), Some(header)) => {
                 let light = format!(
                     "CASE WHEN {} <= {bytes} THEN {} END",

@@ -36,6 +36,7 @@ impl SpatialColumn {
         // A geography's stored box is not one of longitude and latitude.
         let header = (self.space == Space::Plane).then(|| Header {
             outline: format!("{schema}.st_boundingdiagonal({sql})::bytea"),
+            envelope: format!("{schema}.st_envelope({sql})::bytea"),
             size: format!("pg_column_size({sql})"),
         });
         let shape_type = ShapeType::from_code((self.modifier.max(0) as u32 & 0xfc) >> 2);
