@@ -1,13 +1,14 @@
 """Writes the tables of shared/src/crs from PROJ's database.
 
-Run it as `python3 scripts/crs_tables.py` on a machine with PROJ's library and data. PROJ itself is
-asked for each projection and each list of datum shifts, with its grid files hidden.
+Run it as `python3 scripts/crs_tables.py` on a machine with PROJ's library and data, and `zstd`. PROJ
+itself is asked for each projection, each definition and each list of datum shifts, with its grid files hidden.
 """
 
 import ctypes
 import ctypes.util
 import math
 import sqlite3
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ UNITS = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "us-ft": 1200 / 3937, "yd": 0.914
 UNITS |= {"ind-yd": 0.91439523, "ch": 20.1168, "rad": 1.0, "deg": math.pi / 180, "grad": math.pi / 200}
 # Values of PROJ's enumerations.
 CATEGORY_CRS, PARTIAL_INTERSECTION, DISCARD_IF_MISSING_GRID, PROJ_5 = 3, 1, 1, 0
+WKT2, WKT1_GDAL, WKT1_ESRI = 2, 4, 5
 
 Step = dict[str, str]
 Handle = c_void_p
@@ -148,6 +150,26 @@ def shift(operation: Handle) -> str | None:
     return ";".join(kept)
 
 
+def crs(authority: str, code: object) -> Handle:
+    return handle("create_from_database", authority, str(code), CATEGORY_CRS, 0, None)
+
+
+def write_definitions(credit: str) -> None:
+    """Spells out each system of systems.txt as files do."""
+    one_line = (c_char_p * 2)(b"MULTILINE=NO", None)
+    wkt = [credit.encode(), b"# SRID | Esri's WKT | OGC's WKT\n"]
+    projjson = [credit.encode(), b"# SRID | PROJJSON\n"]
+    for line in (TABLES / "systems.txt").read_text().splitlines():
+        if not line.startswith("#"):
+            code, flags = line.split("|")[:2]
+            whole = crs("ESRI" if "e" in flags else "EPSG", 3857 if code == "900913" else code)
+            esri, ogc, newer = (call("as_wkt", c_char_p, whole, kind, one_line) for kind in (WKT1_ESRI, WKT1_GDAL, WKT2))
+            wkt.append(b"|".join([code.encode(), esri or b"", ogc or newer]) + b"\n")
+            projjson.append(code.encode() + b"|" + call("as_projjson", c_char_p, whole, one_line) + b"\n")
+    for name, lines in [("wkt", wkt), ("projjson", projjson)]:
+        subprocess.run(["zstd", "-15", "-qf", "-o", TABLES / f"{name}.txt.zst"], input=b"".join(lines), check=True)
+
+
 def main() -> None:
     database = sqlite3.connect(f"file:{DATABASE}?mode=ro", uri=True)
     release = dict(database.execute("SELECT key, value FROM metadata"))
@@ -156,9 +178,6 @@ def main() -> None:
         f"# Geodetic Parameter Dataset {release['EPSG.VERSION']} (© IOGP) and Esri's definitions (Apache 2.0).\n"
     )
     ours = "auth_name IN ('EPSG', 'ESRI')"
-
-    def crs(authority: str, code: object) -> Handle:
-        return handle("create_from_database", authority, str(code), CATEGORY_CRS, 0, None)
 
     # A datum's shifts are those of its first current system of longitude and latitude.
     bases: dict[str, Handle] = {}
@@ -193,6 +212,7 @@ def main() -> None:
         "# SRID | h: has heights, d: deprecated, e: Esri's | datum | area of use | prime meridian | axes | projection\n"
     )
     (TABLES / "systems.txt").write_text(credit + columns + "".join(lines))
+    write_definitions(credit)
 
     lines = (f"{datum}|{written(ellipsoid_of(base))}\n" for datum, base in sorted(bases.items()))
     (TABLES / "ellipsoids.txt").write_text(credit + "# datum | semi-major axis and flattening\n" + "".join(lines))

@@ -10,10 +10,10 @@ use itertools::Itertools;
 
 use crate::Config;
 use crate::source::database::Purpose;
-use crate::source::definition::{self, ShapeDefinition};
 use crate::source::quadtree::{
     BuildCounts, Builder, Names, Summary, Watched, drop_index, is_side_table,
 };
+use crate::source::stored::{self, ShapeDefinition, StoredTable};
 use crate::source::{self, Catalog, Definition};
 
 /// Build a spatial index for a table that has none, in side tables of its own database
@@ -47,8 +47,8 @@ impl IndexCommand {
             .map(|relation| relation.name.clone())
             .filter(is_side_table)
             .collect_vec();
-        let catalog = definition::catalog(relations, &config.tables, dialect);
-        let table = self.find_table(&catalog)?;
+        let catalog = stored::catalog(relations, &config.tables, dialect, None);
+        let table = self.find_table(&catalog)?.stored()?;
         let (relation, shape) = (&table.relation, self.find_shape(table)?);
         let subject = printable(&format!("{}.{}", relation.name, shape.name)).into_owned();
         let existing = Names::existing(relation, &shape.name, &side_tables);
@@ -133,7 +133,7 @@ impl IndexCommand {
             })
     }
 
-    fn find_shape<'a>(&self, table: &'a Definition) -> Result<&'a ShapeDefinition> {
+    fn find_shape<'a>(&self, table: &'a StoredTable) -> Result<&'a ShapeDefinition> {
         let found = match (&self.column, table.shapes.as_slice()) {
             (Some(name), _) => table.shape(name),
             (None, [shape]) => Ok(shape),

@@ -1,4 +1,4 @@
-//! The agent of a site: it fronts one custodian's database, and enforces their policy.
+//! The agent of a site: it fronts one custodian's database or files, and enforces their policy.
 //!
 //! A stream arrives at the `service`, which finds the caller's rule in the `policy`. Each request
 //! becomes a `query`: a pipeline that reads from a snapshot of the `source`, and does all exact work
@@ -39,6 +39,7 @@ use crate::memory::Budget;
 use crate::policy::Policy;
 use crate::service::Occupancy;
 use crate::source::Source;
+pub use crate::source::files::{names_a_file, read_file};
 use crate::statistics::Sampler;
 
 #[derive(Clone)]

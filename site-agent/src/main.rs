@@ -15,12 +15,13 @@ static ALLOCATOR: Tracking<HugeFromSystem<MiMalloc>> = Tracking(HugeFromSystem(M
 
 const DEFAULT_PORT: u16 = 7471;
 
-/// Serves one database to geofed coordinators, read-only and within its custodian's policy.
+/// Serves one database or folder to geofed coordinators, read-only and within its custodian's policy.
 #[derive(clap::Parser)]
 #[command(version)]
 struct Arguments {
-    /// A postgresql://, mysql:// or mariadb:// URL, or the path of a GeoPackage, SpatiaLite or
-    /// SQLite file
+    /// A postgresql://, mysql:// or mariadb:// URL; or a file or a folder of files: GeoPackage,
+    /// SpatiaLite, SQLite, shapefile, GeoJSON, FlatGeobuf, GeoParquet or CSV; or the https:// or
+    /// s3:// URL of a file
     #[arg(
         long,
         global = true,

@@ -78,7 +78,8 @@ impl SiteConfig {
             token_file: self.token_file.clone(),
             token_env: self.token_env.clone(),
         };
-        if url.starts_with("http://") || url.starts_with("https://") {
+        let is_http = url.starts_with("http://") || url.starts_with("https://");
+        if is_http && !geofed_agent::names_a_file(&url) {
             let urls = url.split(',').map(|url| url.trim().to_owned()).collect();
             let keepalive = self.keepalive.unwrap_or(KEEPALIVE);
             if keepalive.is_zero() {

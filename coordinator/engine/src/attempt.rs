@@ -33,7 +33,8 @@ use geofed_shared::serving::count;
 use geofed_sql::{Mode, Parameters};
 
 use crate::layers::{Layers, Request};
-use crate::{Header, Progress, Query, output, subqueries};
+use crate::output::Encoding;
+use crate::{Header, Progress, Query, subqueries};
 
 /// A query that has received less has pulled no large table, whatever the estimates said.
 const LEAST_NOTED_BYTES: u64 = 1 << 20;
@@ -98,7 +99,7 @@ impl Layers {
         let batches = async move {
             loop {
                 let sites = Arc::clone(&attempt.query.sites);
-                let first_rows = attempt.first_rows(request.clone(), query.session.is_postgres);
+                let first_rows = attempt.first_rows(request.clone(), Encoding::of(&query.session));
                 let wanted = tokio::select! {
                     biased;
                     batches = first_rows => return batches,
@@ -166,10 +167,10 @@ impl Attempt {
     async fn first_rows(
         self,
         request: Request,
-        is_postgres: bool,
+        encoding: Encoding,
     ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let sites = Arc::clone(&self.query.sites);
-        let batches = self.answer(request, is_postgres).await;
+        let batches = self.answer(request, encoding).await;
         let mut batches = batches.map_err(|error| recover(&error))?.fuse();
         let first = batches.try_next().await?;
         while sites.awaited_out_of_order().is_some() {
@@ -183,7 +184,7 @@ impl Attempt {
         Request {
             mode, plan, header, ..
         }: Request,
-        is_postgres: bool,
+        encoding: Encoding,
     ) -> DataFusionResult<BoxStream<'static, Result<RecordBatch>>> {
         let (plan, earlier) = self.bind_subqueries(plan).await?;
         let plan = self.plan(plan)?;
@@ -196,13 +197,7 @@ impl Attempt {
                     if batch.is_none() {
                         attempt.advise(&plan);
                     }
-                    let convert = |batch| {
-                        if is_postgres {
-                            Ok(batch)
-                        } else {
-                            output::convert(&batch, &header.columns, &header.schema)
-                        }
-                    };
+                    let convert = |batch| encoding.convert(batch, &header.columns, &header.schema);
                     let batch = batch.map(convert).transpose()?;
                     Ok::<_, Error>(batch.map(|batch| (batch, (batches, attempt, header, plan))))
                 },

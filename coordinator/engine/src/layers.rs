@@ -29,6 +29,8 @@ pub(crate) struct Layers {
     operators: BTreeSet<String>,
     pub(crate) limits: Limits,
     pub(crate) memory: Arc<MemoryBudget>,
+    /// The share of that which the temporary tables of all sessions may take.
+    pub(crate) temporary_memory: Arc<MemoryBudget>,
     pub(crate) registry: Arc<Registry>,
 }
 
@@ -57,6 +59,12 @@ impl Layers {
                 Arc::default(),
             ),
         };
+        let temporary_memory = former
+            .map(|former| former.temporary_memory.clone())
+            .unwrap_or_else(|| {
+                let share = bytesize::ByteSize(limits.memory.as_u64() / 4);
+                MemoryBudget::new("a quarter of limits.memory", share, Some(memory.clone()))
+            });
         let views = config
             .views
             .iter()
@@ -68,6 +76,7 @@ impl Layers {
             operators: config.operators.clone(),
             limits: limits.clone(),
             memory,
+            temporary_memory,
             registry,
         }))
     }

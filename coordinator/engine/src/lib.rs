@@ -3,8 +3,10 @@
 //!
 //! `running` admits the query, holds it to its deadline, and keeps its entry in the `registry`. The SQL
 //! layer parses the text, and `tables` looks up what it names. Each `attempt` binds, plans and executes it.
+//! `changes` runs the statements that fill a session's temporary tables.
 
 mod attempt;
+mod changes;
 pub mod config;
 mod layers;
 mod listings;
@@ -34,9 +36,10 @@ use geofed_system::Database;
 use itertools::Itertools;
 use parking_lot::Mutex;
 
+pub use self::changes::{Changed, STAGED};
 use self::config::{Config, Limits};
 use self::layers::Layers;
-pub use self::output::client_schema;
+pub use self::output::{client_schema, field};
 use self::running::Gates;
 pub use self::running::Purpose;
 

@@ -6,12 +6,12 @@ use arrow::array::{ArrayRef, BinaryBuilder, RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use geofed_shared::geometry::{ShapeArray, Space, Srid, ewkb};
 use geofed_shared::protocol::Table;
-use geofed_shared::{Error, Result};
+use geofed_shared::{Error, Result, crs};
 use itertools::Itertools;
 use serde_json::{Map, Value};
 
 use geofed_logical::interchange::export;
-use geofed_sql::Typing;
+use geofed_sql::{Session, Typing};
 
 pub fn client_schema(table: &Table) -> SchemaRef {
     let fields = table.columns.iter().map(|column| {
@@ -33,7 +33,7 @@ pub(super) fn schema_of(columns: &[(String, Typing)]) -> SchemaRef {
 
 /// Always nullable: clients check the rows' schema against the one that they were promised, and
 /// optimising a plan can change which columns are known never to be NULL.
-pub(super) fn field(name: &str, data_type: &DataType, srid: Option<Srid>) -> Field {
+pub fn field(name: &str, data_type: &DataType, srid: Option<Srid>) -> Field {
     let Some(space) = Space::of(data_type) else {
         let plain = if data_type.is_string() || data_type.is_null() {
             &DataType::Utf8
@@ -47,7 +47,8 @@ pub(super) fn field(name: &str, data_type: &DataType, srid: Option<Srid>) -> Fie
         .filter(|srid| *srid != Srid::UNKNOWN)
         .or((space == Space::Sphere).then_some(Srid::WGS84))
     {
-        metadata.insert("crs".into(), format!("EPSG:{srid}").into());
+        let (authority, code) = crs::label(srid);
+        metadata.insert("crs".into(), format!("{authority}:{code}").into());
         metadata.insert("crs_type".into(), "authority_code".into());
     }
     if space == Space::Sphere {
@@ -67,14 +68,51 @@ pub(super) fn field(name: &str, data_type: &DataType, srid: Option<Srid>) -> Fie
     Field::new(name, DataType::Binary, true).with_metadata(extension)
 }
 
-pub(super) fn convert(
+/// The form in which a session gets its rows.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Encoding {
+    /// In the engine's own types.
+    Internal,
+    Arrow {
+        keeps_srids: bool,
+    },
+}
+
+impl Encoding {
+    pub(super) fn of(session: &Session) -> Self {
+        match session.is_postgres || session.destination.is_some() {
+            true => Self::Internal,
+            false => Self::Arrow {
+                keeps_srids: session.keeps_srids,
+            },
+        }
+    }
+
+    pub(super) fn convert(
+        self,
+        batch: RecordBatch,
+        columns: &[(String, Typing)],
+        schema: &SchemaRef,
+    ) -> Result<RecordBatch> {
+        match self {
+            Self::Internal => Ok(batch),
+            Self::Arrow { keeps_srids } => convert(&batch, columns, schema, keeps_srids),
+        }
+    }
+}
+
+fn convert(
     batch: &RecordBatch,
     columns: &[(String, Typing)],
     schema: &SchemaRef,
+    keeps_srids: bool,
 ) -> Result<RecordBatch> {
     let columns = batch.columns().iter().zip(columns).zip(schema.fields());
     let columns = columns.map(
         |((column, (name, typing)), field)| match ShapeArray::new(column) {
+            Ok(_) if field.data_type().is_binary() && keeps_srids && typing.srid.is_none() => {
+                geofed_shared::types::convert(column, field.data_type())
+            }
             Ok(shapes) if field.data_type().is_binary() => as_wkb(shapes, column.len()),
             _ => export(column, &typing.of, field.data_type())
                 .map_err(|error| error.context(format_args!("column {name}"))),

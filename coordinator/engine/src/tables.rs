@@ -10,6 +10,7 @@ use futures::future::{join_all, try_join_all};
 use geofed_catalog::Caller;
 use geofed_logical::error::recover;
 use geofed_logical::table::RemoteTable;
+use geofed_logical::temporary;
 use geofed_shared::geometry::Srid;
 use geofed_shared::protocol::{Description, SiteName};
 use geofed_shared::types::time::Timestamp;
@@ -109,6 +110,17 @@ impl Lookup<'_> {
             )?));
         }
         match &parts[..] {
+            [schema, table] if schema == temporary::SCHEMA => {
+                let missing =
+                    || Error::not_found(format_args!("there is no temporary table {table}"));
+                let table = session.temporary.tables.get(table).ok_or_else(missing)?;
+                let rows = MemTable::try_new(Arc::clone(&table.schema), vec![table.batches()]);
+                Ok(Found::Ready(Table {
+                    source: provider_as_source(Arc::new(rows.map_err(|error| recover(&error))?)),
+                    oid: 0,
+                    declared: table.types(),
+                }))
+            }
             [_] => {
                 for schema in ["pg_catalog".to_owned()]
                     .into_iter()

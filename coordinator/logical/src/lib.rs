@@ -14,4 +14,5 @@ pub mod marker;
 pub mod restriction;
 pub mod srid;
 pub mod table;
+pub mod temporary;
 pub mod window;

@@ -53,6 +53,7 @@ impl Connection {
             Command::Query(query)
             | Command::Declare { query, .. }
             | Command::Copy { query, .. } => Some(query.clone()),
+            Command::Change(change) => change.query().cloned(),
             Command::Execute { arguments, .. } => arguments.clone(),
             Command::Show(None) => Some(QueryText::made_up(
                 "SELECT name, setting, short_desc AS description FROM pg_settings".into(),
@@ -95,6 +96,25 @@ impl Connection {
                 let cursor = self.cursor_of(portal).await?;
                 return Ok(Some(format!("COPY {}", self.copy(cursor, options).await?)));
             }
+            Command::CopyFrom {
+                table,
+                columns,
+                options,
+            } => {
+                return Ok(Some(format!(
+                    "COPY {}",
+                    self.copy_in(table, columns, options).await?
+                )));
+            }
+            Command::Change(change) => {
+                let (engine, query) = (
+                    self.server().engine.clone(),
+                    self.query(portal.parameters.clone())?,
+                );
+                let changed = engine.change(change, query).await?;
+                return self.keep(changed.temporary).map(|()| Some(changed.tag));
+            }
+            Command::DiscardTemporary => self.keep(Default::default()).map(|()| "DISCARD TEMP")?,
             Command::Fetch {
                 name,
                 direction,
@@ -209,6 +229,7 @@ impl Connection {
                     Command::DiscardAll => {
                         self.statements.clear();
                         self.portals.clear();
+                        self.keep(Default::default())?;
                         "DISCARD ALL"
                     }
                     _ => "RESET",

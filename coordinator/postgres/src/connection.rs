@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use geofed_catalog::Caller;
+use geofed_engine::Query;
 use geofed_shared::serving::compute_for;
 use geofed_shared::types::Type;
 use geofed_shared::{Error, ErrorKind, Result, SqlState};
-use geofed_sql::{Command, Parameter};
+use geofed_sql::{Command, Parameter, Temporary};
 use geofed_system::Settings;
 use pgwire::messages::PgWireFrontendMessage as Frontend;
 use pgwire::messages::response::{EmptyQueryResponse, ReadyForQuery, TransactionStatus as Status};
 use pgwire::messages::startup::ParameterStatus;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::cursor::Cursor;
 use crate::rows::{Columns, Formats};
@@ -40,7 +42,11 @@ pub(crate) struct Connection {
     is_idle: bool,
     /// The simple query in hand has several statements, which form one transaction.
     pub(crate) has_several: bool,
+    /// How a statement asks for the client's next message.
+    wants: Option<mpsc::Sender<Wanted>>,
 }
+
+type Wanted = oneshot::Sender<Frontend>;
 
 pub(crate) struct Prepared {
     /// `None` if its text is blank.
@@ -84,6 +90,7 @@ impl Connection {
             is_skipping: false,
             is_idle: false,
             has_several: false,
+            wants: None,
         }
     }
 
@@ -100,6 +107,8 @@ impl Connection {
 
     /// An error ends the connection.
     async fn converse(&mut self, inbox: &mut Inbox) -> Result<()> {
+        let (wants, mut wanted) = mpsc::channel(1);
+        self.wants = Some(wants);
         self.ready().await?;
         let (access, patience) = (
             self.credentials.access.clone(),
@@ -129,7 +138,7 @@ impl Connection {
             tokio::select! {
                 biased;
                 handled = self.handle(message) => handled?,
-                () = inbox.closed() => return Ok(()),
+                gone = attend(inbox, &mut wanted) => return gone,
             }
         }
     }
@@ -289,6 +298,32 @@ impl Connection {
         })
     }
 
+    /// For a change, which has its own text.
+    pub(crate) fn query(&self, parameters: Vec<Parameter>) -> Result<Query> {
+        Ok(Query {
+            sql: String::new(),
+            parameters,
+            caller: self.caller()?,
+            session: self.transaction.session().clone(),
+        })
+    }
+
+    pub(crate) fn keep(&mut self, temporary: Temporary) -> Result<()> {
+        self.transaction.change(false, |session, _| {
+            session.temporary = temporary.clone();
+            Ok(())
+        })
+    }
+
+    /// The client's next message, while a statement runs.
+    pub(crate) async fn receive(&mut self) -> Result<Frontend> {
+        let (reply, message) = oneshot::channel();
+        if let Some(wants) = &self.wants {
+            wants.send(reply).await.map_err(Error::internal)?;
+        }
+        message.await.map_err(Error::internal)
+    }
+
     pub(crate) fn warn(&mut self, severity: &str, warning: &Error) -> Result<()> {
         if self.transaction.session().settings.shows_warnings() {
             self.out.report(severity, warning)
@@ -312,6 +347,23 @@ impl Connection {
             false => Err(Error::limit(
                 "the session keeps too many prepared statements and cursors; close some",
             )),
+        }
+    }
+}
+
+/// Hands a running statement the messages that it asks for, and ends if the client goes.
+async fn attend(inbox: &mut Inbox, wanted: &mut mpsc::Receiver<Wanted>) -> Result<()> {
+    loop {
+        let reply = tokio::select! {
+            biased;
+            Some(reply) = wanted.recv() => reply,
+            () = inbox.closed() => return Ok(()),
+        };
+        if !reply.is_closed() {
+            let Some(message) = inbox.next().await? else {
+                return Ok(());
+            };
+            drop(reply.send(message));
         }
     }
 }

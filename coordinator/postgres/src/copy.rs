@@ -10,7 +10,7 @@ use crate::cursor::Cursor;
 use crate::rows::{Formats, write_message};
 
 /// The signature, no flags, and no extension of the header.
-const BINARY_HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
+pub(crate) const BINARY_HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 const BINARY_TRAILER: &[u8] = b"\xff\xff";
 
 impl Connection {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use geofed_engine::Purpose;
+use geofed_engine::{Engine, Purpose};
 use geofed_shared::types::{Datum, Type, text};
 use geofed_shared::{Error, Result, SqlState};
 use geofed_sql::{Command, Parameter};
@@ -77,7 +77,13 @@ impl Connection {
         if let Some(command) = &command {
             self.must_be_runnable(command)?;
             if let Some(query) = self.query_of(command)? {
-                let (caller, session) = (self.caller()?, self.transaction.session().clone());
+                let session = match command {
+                    Command::Change(change) => {
+                        Engine::session_for(change, self.transaction.session())?
+                    }
+                    _ => self.transaction.session().clone(),
+                };
+                let caller = self.caller()?;
                 let engine = self.server().engine.clone();
                 let header = engine
                     .describe(&query.sql, &types, &caller, &session, Purpose::Running)

@@ -7,6 +7,7 @@ mod binary;
 mod commands;
 mod connection;
 mod copy;
+mod copy_in;
 mod cursor;
 mod extended;
 mod rows;

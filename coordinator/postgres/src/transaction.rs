@@ -1,4 +1,4 @@
-//! A session's transaction. Nothing is written, so it governs only settings and the life of cursors.
+//! A session's transaction. No site is written, so it governs only settings, temporary tables and cursors.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -64,6 +64,7 @@ impl Transaction {
     }
 
     pub(crate) fn end(&mut self, commits: bool) {
+        self.state.lasting.temporary.commit();
         let start = self.saved.drain(..).next().filter(|_| !commits);
         self.state = start.map_or_else(
             || State {

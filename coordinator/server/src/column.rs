@@ -3,7 +3,7 @@
 use arrow::datatypes::{DataType, Field};
 use geofed_shared::geometry::{Space, Srid};
 use geofed_shared::protocol::v1::{DatumKind, ResultColumn};
-use geofed_shared::{Error, Result};
+use geofed_shared::{Error, Result, crs};
 use serde_json::Value;
 
 /// A column that GeoArrow's metadata marks as WKB.
@@ -14,7 +14,7 @@ pub struct Shapes {
 }
 
 impl Shapes {
-    /// Fails on a CRS that has no EPSG code.
+    /// Fails on a CRS that has no code.
     pub fn of(field: &Field) -> Result<Option<Self>> {
         if field.extension_type_name() != Some("geoarrow.wkb") {
             return Ok(None);
@@ -24,32 +24,19 @@ impl Shapes {
             .map(serde_json::from_str::<Value>);
         let metadata = metadata.and_then(Result::ok).unwrap_or_default();
         let planar = matches!(metadata["edges"].as_str(), None | Some("planar"));
-        let srid = srid(&metadata["crs"]).ok_or_else(|| {
-            Error::invalid(format_args!("the CRS of {} has no EPSG code", field.name()))
-        })?;
+        let stated = Some(&metadata["crs"]).filter(|crs| !crs.is_null());
+        let srid = stated
+            .map_or(Some(Srid::UNKNOWN), crs::identify_json)
+            .ok_or_else(|| {
+                Error::invalid(format_args!(
+                    "the CRS of {} has no EPSG or ESRI code",
+                    field.name()
+                ))
+            })?;
         Ok(Some(Self {
             space: if planar { Space::Plane } else { Space::Sphere },
             srid,
         }))
-    }
-}
-
-/// GeoArrow gives a CRS as `AUTHORITY:CODE`, or as PROJJSON, which may itself be in a string.
-fn srid(crs: &Value) -> Option<Srid> {
-    let name = match crs {
-        Value::Null => return Some(Srid::UNKNOWN),
-        Value::String(text) if text.starts_with('{') => {
-            return srid(&serde_json::from_str(text).ok()?);
-        }
-        Value::String(name) => name.to_ascii_uppercase(),
-        projjson => {
-            format!("{}:{}", projjson["id"]["authority"], projjson["id"]["code"]).replace('"', "")
-        }
-    };
-    match name.split_once(':')? {
-        ("EPSG", code) => code.parse().ok().map(Srid),
-        ("OGC", "CRS84") => Some(Srid::WGS84),
-        _ => None,
     }
 }
 
@@ -66,6 +53,7 @@ pub fn describe(field: &Field) -> ResultColumn {
         kind: kind.into(),
         sql_type,
         srid,
+        shape_type: String::new(),
     }
 }
 
@@ -98,31 +86,4 @@ fn plain(data_type: &DataType) -> (DatumKind, String) {
         _ => (DatumKind::Text, "text"),
     };
     (kind, name.to_owned())
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn each_spelling_of_a_crs_gives_its_code() {
-        for (crs, code) in [
-            (json!(null), Some(0)),
-            (json!("epsg:27700"), Some(27700)),
-            (json!("OGC:CRS84"), Some(4326)),
-            (
-                json!({"id": {"authority": "EPSG", "code": 3857}}),
-                Some(3857),
-            ),
-            (
-                json!(r#"{"id": {"authority": "OGC", "code": "CRS84"}}"#),
-                Some(4326),
-            ),
-            (json!({"name": "a grid of our own"}), None),
-        ] {
-            assert_eq!(srid(&crs), code.map(Srid), "{crs}");
-        }
-    }
 }

@@ -12,6 +12,7 @@ use geofed_shared::protocol::v1::datum::Kind;
 use geofed_shared::protocol::v1::{Datum, DatumKind, ResultRow, ResultRows};
 use geofed_shared::types::convert;
 use geofed_shared::{Error, Result};
+use geofed_sql::Parameter;
 
 use super::column::{self, Shapes};
 
@@ -88,11 +89,13 @@ fn values(field: &Field, array: &ArrayRef) -> Result<Vec<Option<Kind>>> {
     }
 }
 
-pub(super) fn parameters(data: Vec<Datum>) -> Result<Vec<ScalarValue>> {
+pub(super) fn parameters(data: Vec<Datum>) -> Result<Vec<Parameter>> {
     let numbered = (1..).zip(data);
     numbered
         .map(|(n, datum)| {
-            parameter(datum).map_err(|error| error.context(format_args!("parameter ${n}")))
+            parameter(datum)
+                .and_then(|value| Parameter::from_arrow(&value))
+                .map_err(|error| error.context(format_args!("parameter ${n}")))
         })
         .collect()
 }

@@ -10,17 +10,16 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use geofed_shared::protocol::v1::coordinator_service_server::CoordinatorService;
 use geofed_shared::protocol::v1::query_response::Part;
 use geofed_shared::protocol::v1::{
-    ExplainRequest, ExplainResponse, ListTablesRequest, ListTablesResponse, QueryProgress,
-    QueryRequest, QueryResponse, ResultHeader, SiteTraffic,
+    ExplainRequest, ExplainResponse, InlineTable, ListTablesRequest, ListTablesResponse,
+    QueryProgress, QueryRequest, QueryResponse, ResultHeader, SiteTraffic,
 };
 use geofed_shared::{Error, Result};
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
-use super::{Coordinator, column, datum};
-use geofed_engine::Answer;
-use geofed_engine::Progress;
+use super::{Coordinator, column, datum, upload};
+use geofed_engine::{Answer, Progress, Query};
 use geofed_shared::protocol::SiteName;
 use geofed_sql as sql;
 
@@ -41,13 +40,33 @@ impl CoordinatorService for Coordinator {
             parameters,
             arrow,
             report_progress,
+            tables,
+            keep_srids,
         } = request.into_inner();
-        let running = self.start(
-            caller,
+        let mut session = sql::Session {
+            keeps_srids: keep_srids,
+            ..Default::default()
+        };
+        for InlineTable { name, arrow } in tables {
+            if session.temporary.has(&name) {
+                return Err(Error::invalid(format_args!("two tables are named {name}")).into());
+            }
+            let mut batches = std::pin::pin!(upload::batches_of(arrow.into()));
+            while let Some(batch) = batches
+                .try_next()
+                .await
+                .map_err(|error| error.context(format_args!("table {name}")))?
+            {
+                self.engine.load(&mut session.temporary, &name, &batch)?;
+            }
+        }
+        let query = Query {
             sql,
-            datum::parameters(parameters)?,
-            CancellationToken::new(),
-        );
+            parameters: datum::parameters(parameters)?,
+            caller,
+            session,
+        };
+        let running = self.engine.start(query, CancellationToken::new());
         let Answer {
             header,
             batches,
@@ -99,9 +118,13 @@ impl CoordinatorService for Coordinator {
             sql::explained(&sql, analyze)?,
             datum::parameters(parameters)?,
         );
-        let mut running = self
-            .start(caller, sql, parameters, CancellationToken::new())
-            .await?;
+        let query = Query {
+            sql,
+            parameters,
+            caller,
+            session: Default::default(),
+        };
+        let mut running = self.engine.start(query, CancellationToken::new()).await?;
         let mut plan = String::new();
         while let Some(batch) = running.batches.try_next().await? {
             let lines = batch

@@ -6,6 +6,7 @@ mod datum;
 mod flight;
 mod grpc;
 mod listing;
+mod upload;
 
 use std::sync::Arc;
 
@@ -16,12 +17,9 @@ use geofed_shared::protocol::v1::coordinator_service_server::{self, CoordinatorS
 use geofed_shared::serving::{Call, Services};
 use tonic::service::Routes;
 
-use datafusion::common::ScalarValue;
 use geofed_catalog::{Caller, Catalog};
+use geofed_engine::Engine;
 use geofed_engine::config::Config;
-use geofed_engine::{Answer, Engine, Header, Purpose, Query};
-use geofed_sql::{Parameter, Session};
-use tokio_util::sync::CancellationToken;
 
 #[derive(Clone)]
 pub struct Coordinator {
@@ -53,32 +51,6 @@ impl Coordinator {
             descriptors: FILE_DESCRIPTOR_SET,
             gate: None,
         }
-    }
-
-    /// Returns once the query is planned.
-    async fn start(
-        &self,
-        caller: Caller,
-        sql: String,
-        parameters: Vec<ScalarValue>,
-        cancelled: CancellationToken,
-    ) -> Result<Answer> {
-        let query = Query {
-            sql,
-            parameters: parameters
-                .iter()
-                .map(Parameter::from_arrow)
-                .collect::<Result<_>>()?,
-            caller,
-            session: Session::default(),
-        };
-        self.engine.start(query, cancelled).await
-    }
-
-    async fn describe(&self, sql: &str, caller: &Caller, purpose: Purpose) -> Result<Arc<Header>> {
-        self.engine
-            .describe(sql, &[], caller, &Session::default(), purpose)
-            .await
     }
 
     fn caller<T>(&self, request: &tonic::Request<T>) -> Caller {

@@ -3,8 +3,10 @@
 use arrow::datatypes::SchemaRef;
 use futures::future::join_all;
 use geofed_engine::Purpose;
+use geofed_shared::geometry::Srid;
 use geofed_shared::protocol::v1::{ListedTable, ListingFault};
 use geofed_shared::protocol::{Description, Table};
+use geofed_shared::types::{Modifier, ShapeModifier};
 use geofed_sql::quoted;
 
 use super::{Coordinator, column};
@@ -51,12 +53,10 @@ impl Coordinator {
         if only.is_none_or(str::is_empty) {
             for view in self.engine.views() {
                 let sql_name = quoted(&view).into_owned();
+                let (sql, session) = (format!("SELECT * FROM {sql_name}"), Default::default());
                 match self
-                    .describe(
-                        &format!("SELECT * FROM {sql_name}"),
-                        caller,
-                        Purpose::Browsing,
-                    )
+                    .engine
+                    .describe(&sql, &[], caller, &session, Purpose::Browsing)
                     .await
                 {
                     Ok(prepared) => {
@@ -88,6 +88,21 @@ impl Listing {
                 schema.cloned().unwrap_or_default(),
                 engine::client_schema(table),
             );
+            let listed = self
+                .entries
+                .last_mut()
+                .into_iter()
+                .flat_map(|entry| &mut entry.table.columns);
+            for (listed, column) in listed.zip(&table.columns) {
+                let declared = match column.sql_type().modifier {
+                    Some(Modifier::Shape(declared)) => Some(declared),
+                    _ => column
+                        .shape
+                        .as_ref()
+                        .and_then(|shape| ShapeModifier::new(&shape.type_name, Srid::UNKNOWN)),
+                };
+                listed.shape_type = declared.map(ShapeModifier::type_name).unwrap_or_default();
+            }
         }
         for (table, reason) in &description.unreadable {
             self.add_fault(

@@ -28,6 +28,7 @@ use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::TableSource;
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::sqlparser::ast::{Query, SelectItem, SetExpr};
+pub use geofed_logical::temporary::Temporary;
 use geofed_shared::types::Declared;
 use geofed_shared::types::time::Timestamp;
 use geofed_shared::{Error, Result, function, relation};
@@ -35,8 +36,10 @@ use geofed_system::Settings;
 use itertools::Itertools;
 
 use self::bind::Binder;
-pub use self::bind::{Bound, Environment, Origin, Parameter, Parameters, Typing};
-pub use self::command::{Command, CopyFormat, CopyOptions, Direction, QueryText, Transaction};
+pub use self::bind::{Bound, Destination, Environment, Origin, Parameter, Parameters, Typing};
+pub use self::command::{
+    Change, Command, Content, CopyFormat, CopyOptions, Direction, QueryText, Transaction,
+};
 pub use self::names::{TableName, quoted};
 pub use self::relations::{RelationDefinition, Vocabulary};
 use self::script::Script;
@@ -61,6 +64,11 @@ pub struct Session {
     /// Its client takes the federation for one PostgreSQL database, and gets values in PostgreSQL's types.
     pub is_postgres: bool,
     pub transaction_began: Option<Timestamp>,
+    pub temporary: Temporary,
+    /// Set for a query whose rows go into a temporary table.
+    pub destination: Option<Destination>,
+    /// Shapes whose column has no known CRS go to its client as EWKB, each with its SRID.
+    pub keeps_srids: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -169,7 +177,13 @@ impl Frontend {
             depth: self.limits.depth,
         };
         let mut query = syntax.query(sql, script.query)?;
-        let named = views::expand_views(&mut query, &self.views, &syntax, self.limits.tables)?;
+        let named = views::expand_views(
+            &mut query,
+            &self.views,
+            &session.temporary,
+            &syntax,
+            self.limits.tables,
+        )?;
         Ok(Statement {
             sql,
             mode: script.mode,

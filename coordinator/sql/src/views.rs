@@ -2,14 +2,16 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use datafusion::sql::sqlparser::ast::{Expr, Query, TableAlias, TableFactor};
+use datafusion::sql::sqlparser::ast::{Expr, Ident, Query, TableAlias, TableFactor};
 use datafusion::sql::sqlparser::tokenizer::Span;
+use geofed_logical::temporary::{SCHEMA, Temporary};
 use geofed_shared::types::Declared;
 use geofed_shared::{Error, Result};
 use geofed_system::function;
 use itertools::Itertools;
 
 use super::TableName;
+use super::names::matching;
 use super::script::tokenize;
 use super::syntax::{Syntax, last_part, normalized};
 use super::walk::{Visitor, walk};
@@ -34,11 +36,13 @@ impl Named {
 pub(crate) fn expand_views(
     query: &mut Query,
     views: &BTreeMap<String, String>,
+    temporary: &Temporary,
     syntax: &Syntax<'_>,
     limit: usize,
 ) -> Result<Named> {
     let mut expansion = Expansion {
         views,
+        temporary,
         syntax,
         limit,
         size: 0,
@@ -52,6 +56,7 @@ pub(crate) fn expand_views(
 
 struct Expansion<'a> {
     views: &'a BTreeMap<String, String>,
+    temporary: &'a Temporary,
     syntax: &'a Syntax<'a>,
     limit: usize,
     /// The tables and subqueries so far. Planning copies a CTE for each use, so each use counts.
@@ -74,7 +79,7 @@ struct Scope {
     is_recursive: bool,
 }
 
-impl Expansion<'_> {
+impl<'a> Expansion<'a> {
     fn grow(&mut self, size: usize) -> Result<()> {
         self.size = self.size.saturating_add(size);
         match self.size > self.limit {
@@ -97,6 +102,25 @@ impl Expansion<'_> {
             let is_own = scope.is_recursive && scope.undefined.front() == Some(name);
             is_own.then_some(1).or(scope.defined.get(name).copied())
         })
+    }
+
+    /// The session's own table or view of this name. It hides any other, except from the config's views.
+    fn own(&self, parts: &[Ident]) -> Option<&'a String> {
+        let mut around = self.scopes.iter().filter_map(|scope| scope.view.as_ref());
+        let name = match parts {
+            _ if around.any(|view| self.views.contains_key(view)) => return None,
+            [name] => name,
+            [schema, name] if normalized(schema) == SCHEMA => name,
+            _ => return None,
+        };
+        let names = self
+            .temporary
+            .tables
+            .keys()
+            .chain(self.temporary.views.keys())
+            .collect_vec();
+        let found = matching(name, names.iter().map(|own| own.as_str()).enumerate());
+        found.into_iter().exactly_one().ok().map(|at| names[at])
     }
 
     fn parse(&self, view: &str) -> Result<Query> {
@@ -174,7 +198,22 @@ impl Visitor for Expansion<'_> {
         let mut views = spellings.iter().cartesian_product(self.views);
         let view = views
             .find(|(spelling, (name, _))| name.eq_ignore_ascii_case(spelling))
-            .map(|(_, view)| view);
+            .map(|(_, (name, sql))| (name.clone(), sql));
+        let own = self.own(&parts);
+        let view = match own.map(|own| (own, self.temporary.views.get(own))) {
+            Some((own, Some(view))) => Some((format!("{SCHEMA}.{own}"), &view.sql)),
+            Some((own, None)) => {
+                let written = parts.last().cloned();
+                *alias = alias.take().or(written.map(plain_alias));
+                let parts = [SCHEMA, own]
+                    .map(|part| Ident::with_quote('"', part))
+                    .to_vec();
+                *name = parts.clone().into();
+                self.named.tables.push(TableName(parts));
+                return self.grow(1);
+            }
+            None => view,
+        };
         let (Some((view, sql)), Some(last)) = (view, parts.last()) else {
             self.named.tables.push(TableName(parts));
             return self.grow(1);
@@ -182,19 +221,15 @@ impl Visitor for Expansion<'_> {
         if self
             .scopes
             .iter()
-            .any(|scope| scope.view.as_ref() == Some(view))
+            .any(|scope| scope.view.as_ref() == Some(&view))
         {
             return Err(Error::invalid(format!("view {dotted} is circular")));
         }
-        if parts.len() == 1 && self.scopes.iter().all(|scope| scope.view.is_none()) {
+        if parts.len() == 1 && own.is_none() && self.scopes.iter().all(|scope| scope.view.is_none())
+        {
             self.named.bare_views.push(TableName(parts.clone()));
         }
-        let alias = alias.take().unwrap_or_else(|| TableAlias {
-            explicit: true,
-            name: last.clone(),
-            columns: Vec::new(),
-            at: None,
-        });
+        let alias = alias.take().unwrap_or_else(|| plain_alias(last.clone()));
         let query = self
             .parse(sql)
             .map_err(|error| error.context(format!("view {dotted}")))?;
@@ -204,7 +239,16 @@ impl Visitor for Expansion<'_> {
             alias: Some(alias),
             sample: None,
         };
-        self.next_view = Some(view.clone());
+        self.next_view = Some(view);
         Ok(())
+    }
+}
+
+fn plain_alias(name: Ident) -> TableAlias {
+    TableAlias {
+        explicit: true,
+        name,
+        columns: Vec::new(),
+        at: None,
     }
 }

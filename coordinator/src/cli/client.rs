@@ -11,7 +11,7 @@ use arrow::ipc::reader::StreamReader;
 use geofed_shared::protocol::v1::coordinator_service_client::CoordinatorServiceClient;
 use geofed_shared::protocol::v1::query_response::Part;
 use geofed_shared::protocol::v1::{
-    ListTablesRequest, ListTablesResponse, QueryProgress, QueryRequest, QueryResponse,
+    InlineTable, ListTablesRequest, ListTablesResponse, QueryProgress, QueryRequest, QueryResponse,
 };
 use geofed_shared::serving::{Credentials, Remote};
 use geofed_shared::{Error, Result};
@@ -21,8 +21,8 @@ use tonic::{Status, Streaming};
 use tower::ServiceExt;
 use tower::util::BoxCloneSyncService;
 
-use super::Sites;
 use super::serve::DEFAULT_PORT;
+use super::{Sites, upload};
 use geofed_engine::config::Config;
 use geofed_server::Coordinator;
 
@@ -63,6 +63,31 @@ pub(super) struct Server {
     /// Your private key (PEM)
     #[arg(long, value_name = "FILE", requires = "tls_certificate")]
     tls_key: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(about = None, long_about = None)]
+pub(super) struct OwnTables {
+    /// A file of your own, which queries can then use as the table NAME. Repeat for each
+    #[arg(long, value_name = "NAME=FILE")]
+    table: Vec<String>,
+}
+
+impl OwnTables {
+    /// With no site and no server named, they are queried here.
+    pub(super) async fn connect(self, target: Target) -> Result<Client> {
+        let mut client = match target.is_unnamed() && !self.table.is_empty() {
+            true => target
+                .connect()
+                .await
+                .or_else(|_| Client::without_sites())?,
+            false => target.connect().await?,
+        };
+        for argument in &self.table {
+            client.add(argument).await?;
+        }
+        Ok(client)
+    }
 }
 
 impl Target {
@@ -123,7 +148,11 @@ impl Server {
 type Channel = BoxCloneSyncService<Request<Body>, Response<Body>, Status>;
 
 #[derive(Clone)]
-pub(crate) struct Client(CoordinatorServiceClient<Channel>);
+pub(crate) struct Client {
+    service: CoordinatorServiceClient<Channel>,
+    /// Each goes along with the queries that name it.
+    own: Vec<InlineTable>,
+}
 
 impl Client {
     pub(crate) fn of(coordinator: Coordinator) -> Self {
@@ -137,18 +166,45 @@ impl Client {
 
     fn over(channel: Channel) -> Self {
         // One row, however large, is one message.
-        Self(CoordinatorServiceClient::new(channel).max_decoding_message_size(usize::MAX))
+        Self {
+            service: CoordinatorServiceClient::new(channel).max_decoding_message_size(usize::MAX),
+            own: Vec::new(),
+        }
+    }
+
+    /// Takes `NAME=FILE`, in place of any table of that name.
+    pub(super) async fn add(&mut self, argument: &str) -> Result<()> {
+        let table = upload::read(argument).await?;
+        self.own.retain(|own| own.name != table.name);
+        self.own.push(table);
+        Ok(())
+    }
+
+    pub(super) fn owns(&self, table: &str) -> bool {
+        self.own.iter().any(|own| own.name == table)
     }
 
     pub(super) async fn tables(&self, site: &str) -> Result<ListTablesResponse> {
         let request = ListTablesRequest {
             site: site.to_owned(),
         };
-        Ok(self.0.clone().list_tables(request).await?.into_inner())
+        Ok(self
+            .service
+            .clone()
+            .list_tables(request)
+            .await?
+            .into_inner())
     }
 
     pub(super) async fn query(&self, sql: &str, timeout: Option<Duration>) -> Result<Answer> {
+        let folded = sql.to_lowercase();
+        let named = self
+            .own
+            .iter()
+            .filter(|table| folded.contains(&table.name.to_lowercase()));
         let request = QueryRequest {
+            tables: named.cloned().collect(),
+            keep_srids: true,
             sql: sql.to_owned(),
             arrow: true,
             report_progress: true,
@@ -159,7 +215,7 @@ impl Client {
             // The header has room for 11,000 years.
             request.set_timeout(timeout.min(Duration::from_secs(u32::MAX.into())));
         }
-        let mut parts = self.0.clone().query(request).await?.into_inner();
+        let mut parts = self.service.clone().query(request).await?.into_inner();
         while let Some(response) = parts.message().await? {
             if let Some(Part::Arrow(bytes)) = response.part {
                 let schema = StreamReader::try_new(Cursor::new(bytes), None)?.schema();

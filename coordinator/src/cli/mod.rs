@@ -10,6 +10,7 @@ mod relations;
 pub(crate) mod serve;
 mod shell;
 mod tables;
+mod upload;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -33,7 +34,7 @@ enum Command {
     /// Run SQL, and print or save the answer
     Query(query::Arguments),
     /// Run SQL interactively
-    Shell(client::Target),
+    Shell(shell::Arguments),
     /// List the tables that each site offers
     Tables(tables::Arguments),
     /// Draw the tree of spatial relations
@@ -56,7 +57,8 @@ enum Command {
 #[command(next_help_heading = "Sites", about = None, long_about = None)]
 struct Sites {
     /// A site, by its agent's URL (http://HOST:PORT or https://HOST:PORT, with commas between
-    /// replicas), or by its database's URL or its file's path. Repeat for each site
+    /// replicas), by its database's URL, or by the path or URL of a file or a folder of files.
+    /// Repeat for each site
     #[arg(long, value_name = "NAME=URL")]
     site: Vec<String>,
 
@@ -135,7 +137,7 @@ pub(crate) fn main() -> ExitCode {
 async fn run(command: Command) -> Result<(), Stop> {
     match command {
         Command::Query(arguments) => query::run(arguments).await,
-        Command::Shell(target) => shell::run(target).await,
+        Command::Shell(arguments) => shell::run(arguments).await,
         Command::Tables(arguments) => tables::run(arguments).await,
         Command::Relations(target) => relations::run(target).await,
         Command::Queries(arguments) => queries::list(arguments).await,

@@ -10,7 +10,7 @@ use geofed_shared::{Error, Result};
 use humantime_serde::re::humantime::parse_duration;
 
 use super::Stop;
-use super::client::{Client, Event, Target};
+use super::client::{Client, Event, OwnTables, Target};
 use super::output::{Format, Output};
 use super::progress::Meter;
 use geofed_sql as sql;
@@ -42,6 +42,9 @@ pub(super) struct Arguments {
     timeout: Option<Duration>,
 
     #[command(flatten)]
+    own: OwnTables,
+
+    #[command(flatten)]
     target: Target,
 }
 
@@ -61,6 +64,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<(), Stop> {
         format,
         no_formula_guard,
         timeout,
+        own,
         target,
     } = arguments;
     let output = Output::new(output, format, !no_formula_guard)?;
@@ -69,7 +73,7 @@ pub(super) async fn run(arguments: Arguments) -> Result<(), Stop> {
         return Err(Error::invalid("there is no query to run").into());
     }
     output.must_hold(queries.len())?;
-    let client = target.connect().await?;
+    let client = own.connect(target).await?;
     for query in &queries {
         answer(&client, query, &output, timeout).await?;
     }

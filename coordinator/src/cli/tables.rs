@@ -80,8 +80,10 @@ pub(super) fn print_one(table: &ListedTable) -> io::Result<()> {
 }
 
 fn type_name(column: &ResultColumn) -> String {
-    match column.srid {
-        0 => column.sql_type.clone(),
-        srid => format!("{}({srid})", column.sql_type),
+    match (column.shape_type.as_str(), column.srid) {
+        ("" | "Geometry", 0) => column.sql_type.clone(),
+        (shape, 0) => format!("{}({shape})", column.sql_type),
+        ("", srid) => format!("{}(Geometry,{srid})", column.sql_type),
+        (shape, srid) => format!("{}({shape},{srid})", column.sql_type),
     }
 }

@@ -1,6 +1,6 @@
 //! `geofed demo`: a made-up region with five custodians, an agent for each, and a few questions.
 
-mod geopackage;
+mod files;
 mod region;
 
 use std::io::{self, Write};
@@ -64,7 +64,7 @@ pub(crate) async fn run(
         .sorted_by_key(|(site, _)| *site)
     {
         let path = folder.join(format!("{site}.gpkg"));
-        geopackage::write(&path, &tables).map_err(|cause| cannot_write(&path, cause))?;
+        files::write(&path, &tables).map_err(|cause| cannot_write(&path, cause))?;
         agents.push(format!("{site}={}", start_agent(&path).await?));
         config += &format!("\n[sites.{site}]\nurl = \"{site}.gpkg\"\n");
     }

@@ -4,15 +4,18 @@
 //! A point is unprojected by its [`system`], moved by the datum [`shift`] that is best at its place,
 //! and projected again. Both read tables that are written from PROJ's database.
 
+mod definition;
 mod local;
 mod preimage;
 mod shift;
 mod system;
 #[cfg(test)]
 mod tests;
+mod wkt;
 
 use geo::Coord;
 
+pub use self::definition::{identify, identify_json, label, to_projjson, to_wkt};
 use self::shift::Shift;
 pub(crate) use self::system::ellipsoid;
 pub use self::system::{System, area_of_use, authority, codes};

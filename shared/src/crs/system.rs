@@ -67,6 +67,12 @@ pub fn authority(srid: Srid) -> Option<&'static str> {
     })
 }
 
+/// Of codes that mean the same, the one that sorts first by this is the usual one: it is flat, current and EPSG's.
+pub(super) fn rank(srid: Srid) -> [bool; 3] {
+    let flags = LINES.get(&srid.0).and_then(|line| line.split('|').next());
+    ['h', 'd', 'e'].map(|flag| flags.is_some_and(|flags| flags.contains(flag)))
+}
+
 /// In degrees, in two parts if it crosses the antimeridian. `None` if the code is unknown or deprecated.
 pub fn area_of_use(srid: Srid) -> Option<Vec<Bbox>> {
     let (flags, _, bounds) = LINES.get(&srid.0)?.split('|').next_tuple()?;

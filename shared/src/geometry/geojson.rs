@@ -107,7 +107,10 @@ impl Writer {
 
 /// The SRID is `default` unless a `crs` member names an EPSG code.
 pub(crate) fn parse(text: &str, default: Srid) -> Result<Geometry> {
-    let json: Value = serde_json::from_str(text).map_err(bad)?;
+    read(&serde_json::from_str(text).map_err(bad)?, default)
+}
+
+pub(super) fn read(json: &Value, default: Srid) -> Result<Geometry> {
     let srid = match json["crs"]["properties"]["name"].as_str() {
         None => default,
         Some(name) if name.ends_with(":CRS84") => Srid::WGS84,
@@ -124,7 +127,7 @@ pub(crate) fn parse(text: &str, default: Srid) -> Result<Geometry> {
         }
     };
     let mut axes = Axes::XY;
-    let root = object(&json, &mut axes, 0)?;
+    let root = object(json, &mut axes, 0)?;
     Ok(Geometry { root, axes, srid })
 }
 

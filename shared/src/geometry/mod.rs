@@ -22,13 +22,14 @@ pub(crate) mod sample;
 pub(crate) mod segment;
 pub(crate) mod shape;
 mod shape_array;
+mod shells;
 pub(crate) mod sphere;
 pub(crate) mod svg;
 #[cfg(test)]
 mod tests;
 pub(crate) mod text;
 pub(crate) mod traverse;
-pub(crate) mod tree;
+pub mod tree;
 pub(crate) mod twkb;
 pub(crate) mod wkt;
 

@@ -9,7 +9,7 @@ use crate::{Error, Result};
 
 /// The seven simple types, numbered as in WKB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Kind {
+pub enum Kind {
     Point = 1,
     Line,
     Polygon,
@@ -20,7 +20,7 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 7] = [
+    pub const ALL: [Self; 7] = [
         Self::Point,
         Self::Line,
         Self::Polygon,
@@ -31,12 +31,12 @@ impl Kind {
     ];
 
     #[inline]
-    pub(crate) fn from_code(code: u32) -> Option<Self> {
+    pub fn from_code(code: u32) -> Option<Self> {
         Self::ALL.get((code as usize).checked_sub(1)?).copied()
     }
 
     /// The name in GeoJSON, and in WKT but for its case.
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Point => "Point",
             Self::Line => "LineString",
@@ -60,7 +60,7 @@ impl Kind {
     }
 
     /// The one type that the members of a multi-part type have.
-    pub(crate) fn member(self) -> Option<Self> {
+    pub fn member(self) -> Option<Self> {
         match self {
             Self::MultiPoint => Some(Self::Point),
             Self::MultiLine => Some(Self::Line),
@@ -72,30 +72,30 @@ impl Kind {
 
 /// The ordinates that a shape has beside x and y.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Axes {
+pub struct Axes {
     pub z: bool,
     pub m: bool,
 }
 
 impl Axes {
-    pub(crate) const XY: Self = Self { z: false, m: false };
+    pub const XY: Self = Self { z: false, m: false };
 
     #[inline]
-    pub(crate) fn count(self) -> usize {
+    pub fn count(self) -> usize {
         2 + usize::from(self.z) + usize::from(self.m)
     }
 }
 
 /// An ordinate that the shape lacks is zero.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Vertex {
+pub struct Vertex {
     pub xy: Coord,
     pub z: f64,
     pub m: f64,
 }
 
 impl Vertex {
-    pub(crate) fn from_ordinates(ordinates: impl IntoIterator<Item = f64>, axes: Axes) -> Self {
+    pub fn from_ordinates(ordinates: impl IntoIterator<Item = f64>, axes: Axes) -> Self {
         let mut ordinates = ordinates.into_iter();
         let mut next = |present: bool| present.then(|| ordinates.next()).flatten().unwrap_or(0.0);
         Self {
@@ -123,7 +123,7 @@ impl From<Coord> for Vertex {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Part {
+pub enum Part {
     Point(Option<Vertex>),
     Line(Vec<Vertex>),
     /// The shell, then the holes.
@@ -132,7 +132,7 @@ pub(crate) enum Part {
 }
 
 impl Part {
-    pub(crate) fn empty(kind: Kind) -> Self {
+    pub fn empty(kind: Kind) -> Self {
         match kind {
             Kind::Point => Self::Point(None),
             Kind::Line => Self::Line(vec![]),
@@ -156,7 +156,7 @@ impl Part {
     }
 
     /// The members under this type if they all fit it, and else as a collection.
-    pub(crate) fn many(kind: Kind, members: Vec<Self>) -> Self {
+    pub fn many(kind: Kind, members: Vec<Self>) -> Self {
         let fits = members
             .iter()
             .all(|member| Some(member.kind()) == kind.member());
@@ -168,7 +168,7 @@ impl Part {
     }
 
     /// As [`Part::collect`], but one part stands alone, and none make an empty shape of `kind`.
-    pub(crate) fn simplest(mut parts: Vec<Self>, kind: Kind) -> Self {
+    pub fn simplest(mut parts: Vec<Self>, kind: Kind) -> Self {
         match parts.len() {
             0 | 1 => parts.pop().unwrap_or(Self::empty(kind)),
             _ => Self::collect(parts),
@@ -185,7 +185,7 @@ impl Part {
         Self::Many(Kind::Collection, groups.collect())
     }
 
-    pub(crate) fn kind(&self) -> Kind {
+    pub fn kind(&self) -> Kind {
         match self {
             Self::Point(_) => Kind::Point,
             Self::Line(_) => Kind::Line,
@@ -208,7 +208,7 @@ impl Part {
         }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         match self {
             Self::Point(vertex) => vertex.is_none(),
             Self::Line(vertices) => vertices.is_empty(),
@@ -227,7 +227,7 @@ impl Part {
     }
 
     /// The vertices of each point, line and ring.
-    pub(crate) fn runs(&self) -> Vec<&[Vertex]> {
+    pub fn runs(&self) -> Vec<&[Vertex]> {
         match self {
             Self::Point(vertex) => vec![vertex.as_slice()],
             Self::Line(vertices) => vec![vertices],
@@ -276,7 +276,7 @@ impl Part {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Geometry {
+pub struct Geometry {
     pub root: Part,
     pub axes: Axes,
     pub srid: Srid,
@@ -297,7 +297,7 @@ impl Geometry {
         change(root).map(|root| Self { root, axes, srid })
     }
 
-    pub(crate) fn read(bytes: &[u8]) -> Result<Self> {
+    pub fn read(bytes: &[u8]) -> Result<Self> {
         let mut open = vec![];
         let mut root = None;
         let Header { axes, srid, .. } = walk(bytes, |event| {
@@ -323,7 +323,7 @@ impl Geometry {
         Ok(Self { root, axes, srid })
     }
 
-    pub(crate) fn to_ewkb(&self) -> Vec<u8> {
+    pub fn to_ewkb(&self) -> Vec<u8> {
         let mut out = Vec::new();
         self.root.write(self.axes, self.srid, &mut out);
         out

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use super::peer::Accepted;
 use super::reload::Reloading;
 use super::tls::ServerTls;
 
@@ -32,17 +33,17 @@ pub(super) async fn accept(listener: &TcpListener) -> TcpStream {
     }
 }
 
-pub(super) fn plain(listener: TcpListener) -> impl Stream<Item = io::Result<TcpStream>> {
+pub(super) fn plain(listener: TcpListener) -> impl Stream<Item = io::Result<Accepted<TcpStream>>> {
     stream::unfold(listener, async |listener| {
         Some((accept(&listener).await, listener))
     })
-    .map(Ok)
+    .map(|socket| Ok(Accepted::new(socket, None)))
 }
 
 pub(super) fn encrypted(
     listener: TcpListener,
     tls: Arc<Reloading<ServerTls>>,
-) -> impl Stream<Item = io::Result<TlsStream<TcpStream>>> {
+) -> impl Stream<Item = io::Result<Accepted<TlsStream<TcpStream>>>> {
     stream::unfold(
         (listener, tls, JoinSet::new()),
         async |(listener, tls, mut handshakes)| {
@@ -53,7 +54,8 @@ pub(super) fn encrypted(
                     }
                     Some(done) = handshakes.join_next() => {
                         if let Ok(Some(socket)) = done {
-                            return Some((Ok(socket), (listener, tls, handshakes)));
+                            let chain = socket.get_ref().1.peer_certificates().map(Arc::from);
+                            return Some((Ok(Accepted::new(socket, chain)), (listener, tls, handshakes)));
                         }
                     }
                 }

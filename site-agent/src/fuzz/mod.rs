@@ -80,8 +80,15 @@ pub fn shape_text(bytes: &[u8]) {
 /// The geometry of a GeoPackage or of SpatiaLite.
 pub fn blob(bytes: &[u8]) {
     let mut shape = Vec::new();
-    if source::unpack_blob(bytes, Srid::WGS84, &mut shape).is_ok() {
-        assert!(Shape::read(&shape, Space::Plane).is_ok());
+    let Ok((wkb, srid)) = source::unpack_blob(bytes, Srid::WGS84) else {
+        return;
+    };
+    let lines = ewkb::without_curves(&wkb).unwrap_or_default();
+    for wkb in [&*wkb, &lines] {
+        shape.clear();
+        if ewkb::with_srid(wkb, srid, &mut shape).is_ok() {
+            assert!(Shape::read(&shape, Space::Plane).is_ok());
+        }
     }
 }
 

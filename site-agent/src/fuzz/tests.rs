@@ -91,11 +91,9 @@ fn damaged_shapes() {
         .concat()
     });
     let blobs: Vec<_> = geopackage.chain(spatialite).collect();
-    assert!(
-        blobs
-            .iter()
-            .all(|blob| source::unpack_blob(blob, Srid::WGS84, &mut Vec::new()).is_ok())
-    );
+    assert!(blobs.iter().all(|blob| {
+        source::unpack_blob(blob, Srid::WGS84).is_ok_and(|(wkb, _)| ewkb::to_iso_wkb(&wkb).is_ok())
+    }));
     survives("blob", blob, blobs);
 
     let mut encoded = Vec::new();

@@ -64,11 +64,7 @@ impl View {
                 .columns
                 .iter()
                 .filter(|shape| shape.shape.is_some() && guarded(shape));
-            shapes.any(|shape| {
-                definition
-                    .columns_revealing(&shape.name)
-                    .contains(&column.name.as_str())
-            })
+            shapes.any(|shape| definition.reveals(&column.name, &shape.name))
         };
         let stay = matches!(rule.travel, Travel::Nowhere { .. });
         let shown = whole.columns.iter().filter(|column| {

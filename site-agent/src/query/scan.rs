@@ -192,7 +192,7 @@ impl Scan {
     fn shape_bytes(&self, filter: &WindowFilter) -> f64 {
         match self.column(filter) {
             None => f64::INFINITY,
-            Some(_) if filter.binding && !self.wanted.iter().any(|wanted| matches!(wanted, Wanted::Column(name) if self.view.definition.shape(name).is_ok())) => 0.0,
+            Some(_) if filter.binding && !self.wanted.iter().any(|wanted| matches!(wanted, Wanted::Column(name) if self.view.definition.is_shape(name))) => 0.0,
             Some(_) => LIGHT_BYTES.into(),
         }
     }
@@ -213,8 +213,7 @@ impl Pass {
     /// The columns of the first read.
     fn light_columns(&self) -> Vec<Wanted> {
         let mut wanted = self.wanted.clone();
-        let can_return =
-            self.scan.view.definition.relation.row_id.is_some() && !self.scan.is_by_oid();
+        let can_return = self.scan.view.definition.finds_by_oid && !self.scan.is_by_oid();
         if let Some(column) = self
             .filter
             .as_ref()

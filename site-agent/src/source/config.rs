@@ -1,31 +1,60 @@
-//! The `[tables]` of the agent's config file: what a database cannot say about itself.
+//! The `[tables]` of the agent's config file: what a source cannot say about itself.
 
 use std::collections::BTreeMap;
 
+use arrow::datatypes::{DataType, TimeUnit};
 use geofed_shared::protocol::TableName;
+use geofed_shared::serving::suggestion;
 use serde::Deserialize;
 
+use super::Catalog;
+use super::files::CsvConfig;
 use super::relation::ShapeType;
 
 /// By `table`, or by `schema.table`.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(transparent)]
-pub(crate) struct TablesConfig(BTreeMap<String, TableConfig>);
+pub(crate) struct TablesConfig {
+    tables: BTreeMap<String, TableConfig>,
+    /// For the tables that have no entry.
+    #[serde(skip)]
+    pub(super) others: TableConfig,
+}
 
 impl TablesConfig {
-    /// A table's entry, and the name that it stands under.
-    pub(super) fn find(
-        &self,
-        table: &TableName,
-        default_schema: Option<&str>,
-    ) -> Option<(&String, &TableConfig)> {
-        table
-            .spellings(default_schema)
-            .find_map(|name| self.0.get_key_value(&name))
+    /// The name that a table's entry stands under.
+    fn key(&self, table: &TableName, default_schema: Option<&str>) -> Option<String> {
+        let mut spellings = table.spellings(default_schema);
+        spellings.find(|name| self.tables.contains_key(name))
     }
 
-    pub(super) fn names(&self) -> impl Iterator<Item = &String> {
-        self.0.keys()
+    pub(super) fn of(&self, table: &TableName, default_schema: Option<&str>) -> TableConfig {
+        let key = self.key(table, default_schema);
+        key.map_or(&self.others, |key| &self.tables[&key]).clone()
+    }
+
+    /// Lists as unreadable each table that has an entry, and is not in the catalog.
+    pub(super) fn report_unmatched(&self, catalog: &mut Catalog) {
+        let default_schema = catalog.default_schema.as_deref();
+        let used = catalog
+            .names()
+            .filter_map(|name| self.key(name, default_schema));
+        let used: Vec<_> = used.collect();
+        let names: Vec<_> = catalog.names().map(ToString::to_string).collect();
+        for name in self.tables.keys().filter(|name| !used.contains(name)) {
+            let hint = suggestion(name, names.iter().map(String::as_str));
+            let table = match (name.split_once('.'), default_schema) {
+                (Some((schema, table)), Some(default)) => TableName {
+                    schema: (schema != default).then(|| schema.into()),
+                    name: table.into(),
+                },
+                _ => TableName::bare(name),
+            };
+            let reason = format!(
+                "the config names it, but the source has no such table that the agent may read{hint}"
+            );
+            catalog.unreadable.push((table, reason));
+        }
     }
 }
 
@@ -37,6 +66,9 @@ pub(super) struct TableConfig {
     pub types: BTreeMap<String, ValueType>,
     /// By the name of the shape column that analysts see.
     pub shapes: BTreeMap<String, ShapeConfig>,
+    /// That of the text in a CSV file or a shapefile.
+    pub encoding: Option<String>,
+    pub csv: CsvConfig,
 }
 
 /// What to read a column as, in place of its declared type.
@@ -51,6 +83,28 @@ pub(super) enum ValueType {
     Timestamp,
 }
 
+impl ValueType {
+    pub(super) fn data_type(self) -> DataType {
+        match self {
+            Self::Boolean => DataType::Boolean,
+            Self::Integer => DataType::Int64,
+            Self::Float => DataType::Float64,
+            Self::Text => DataType::Utf8,
+            Self::Date => DataType::Date32,
+            Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
+        }
+    }
+}
+
+/// What becomes of a shape with circular arcs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Curves {
+    #[default]
+    Refuse,
+    Lines,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(try_from = "ShapeKeys")]
 pub(super) struct ShapeConfig {
@@ -62,6 +116,7 @@ pub(super) struct ShapeConfig {
     pub shape_type: Option<ShapeType>,
     /// For its quadtree: the most entries worth reading to spare one range scan.
     pub seek_cost: Option<u32>,
+    pub curves: Curves,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -84,6 +139,8 @@ struct ShapeKeys {
     #[serde(rename = "type")]
     shape_type: Option<String>,
     seek_cost: Option<u32>,
+    #[serde(default)]
+    curves: Curves,
 }
 
 impl TryFrom<ShapeKeys> for ShapeConfig {
@@ -112,6 +169,7 @@ impl TryFrom<ShapeKeys> for ShapeConfig {
             box_columns: keys.box_columns,
             srid: keys.srid,
             seek_cost: keys.seek_cost,
+            curves: keys.curves,
             shape_type: shape_type.transpose()?,
         })
     }

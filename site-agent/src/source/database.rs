@@ -98,6 +98,13 @@ impl<'a> Cell<'a> {
     }
 }
 
+/// A row of that one field.
+impl Row for Cell<'_> {
+    fn cell(&self, _: usize) -> Cell<'_> {
+        *self
+    }
+}
+
 impl Row for Vec<Cell<'_>> {
     fn cell(&self, field: usize) -> Cell<'_> {
         self.get(field).copied().unwrap_or(Cell::Null)

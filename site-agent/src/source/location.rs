@@ -9,32 +9,47 @@ use percent_encoding::percent_decode_str;
 use super::tls::{Tls, TlsMode};
 
 pub(super) struct Location {
-    /// With only the parameters that are the client library's.
-    pub url: String,
+    /// Those that are the client library's.
+    pub parameters: Vec<(String, String)>,
     pub tls: Tls,
     password_file: Option<PathBuf>,
     password_variable: &'static str,
 }
 
+pub(super) fn query_pairs(query: &str) -> impl Iterator<Item = (String, String)> {
+    query
+        .split('&')
+        .filter(|pair| !pair.is_empty())
+        .map(|pair| {
+            let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
+            (
+                key.into(),
+                percent_decode_str(value).decode_utf8_lossy().into(),
+            )
+        })
+}
+
 impl Location {
     /// TLS is set in the words of either PostgreSQL or MySQL, whichever the server is.
-    pub(super) fn parse(url: &str, password_variable: &'static str) -> Result<Self> {
-        let (base, query) = url.split_once('?').unwrap_or((url, ""));
-        let (mut tls, mut mode, mut password_file, mut kept) =
-            (Tls::default(), None, None, Vec::new());
-        for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
-            let (key, value) = parameter.split_once('=').unwrap_or((parameter, ""));
-            let value = percent_decode_str(value).decode_utf8_lossy();
-            let path = Some(PathBuf::from(value.as_ref()));
-            match key {
+    pub(super) fn new(
+        all: impl IntoIterator<Item = (String, String)>,
+        password_variable: &'static str,
+    ) -> Result<Self> {
+        let (mut tls, mut mode, mut password_file) = (Tls::default(), None, None);
+        let (mut parameters, mut has_authority) = (Vec::new(), false);
+        for (key, value) in all {
+            let path = Some(PathBuf::from(&value));
+            match key.as_str() {
                 "sslmode" | "ssl-mode" => mode = Some(TlsMode::parse(&value)?),
                 "sslrootcert" | "ssl-ca" => {
-                    tls.authority = path.filter(|path| path != Path::new("system"))
+                    has_authority = true;
+                    let named = path.filter(|path| path != Path::new("system"));
+                    tls.authority = tls.authority.or(named);
                 }
-                "sslcert" | "ssl-cert" => tls.certificate = path,
-                "sslkey" | "ssl-key" => tls.key = path,
+                "sslcert" | "ssl-cert" => tls.certificate = tls.certificate.or(path),
+                "sslkey" | "ssl-key" => tls.key = tls.key.or(path),
                 "password_file" => password_file = path,
-                _ => kept.push(parameter),
+                _ => parameters.push((key, value)),
             }
         }
         if tls.certificate.is_some() != tls.key.is_some() {
@@ -43,32 +58,17 @@ impl Location {
             ));
         }
         // Whoever names an authority means it to be used.
-        tls.mode = match (
-            mode,
-            query.contains("sslrootcert=") || query.contains("ssl-ca="),
-        ) {
+        tls.mode = match (mode, has_authority) {
             (None, true) => TlsMode::VerifyFull,
             (Some(TlsMode::Require), true) => TlsMode::VerifyAuthority,
             (mode, _) => mode.unwrap_or_default(),
         };
-        let url = if kept.is_empty() {
-            base.into()
-        } else {
-            format!("{base}?{}", kept.join("&"))
-        };
         Ok(Self {
-            url,
+            parameters,
             tls,
             password_file,
             password_variable,
         })
-    }
-
-    pub(super) fn is_local(&self) -> bool {
-        let url = url::Url::parse(&self.url)
-            .ok()
-            .filter(|url| !url.query_pairs().any(|(key, _)| key.starts_with("host")));
-        url.is_some_and(|url| matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]")))
     }
 
     /// For a URL that holds none. It is read at each login, so it can be renewed.
@@ -83,7 +83,18 @@ impl Location {
 /// Says nothing of the URL, since a misplaced character can put the password in any part of it.
 pub(super) fn malformed(scheme: &str) -> Error {
     Error::invalid(format!(
-        "the source's URL is malformed or has an unknown parameter: write \
+        "the source's URL is malformed: write \
          {scheme}://user:password@host:port/database, and percent-encode any of @ : / ? # % in a password"
     ))
+}
+
+/// A `?` in a password would make a parameter of the rest of it, which is then not to be shown.
+pub(super) fn unknown(parameter: &str, url: &str) -> Error {
+    let (scheme, _) = url.split_once(':').unwrap_or_default();
+    match url.split_once('?') {
+        Some((_, query)) if query.contains('@') => malformed(scheme),
+        _ => Error::invalid(format_args!(
+            "the source's URL has the unknown parameter {parameter}"
+        )),
+    }
 }

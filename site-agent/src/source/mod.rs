@@ -1,4 +1,4 @@
-//! What differs between databases, behind two traits.
+//! What differs between sources, behind two traits.
 //!
 //! A [`Source`] lists its tables and hands out snapshots. A [`Snapshot`] answers any number of
 //! [`Read`]s, all from one state of the database. A database sees only attributes, boxes and keys:
@@ -8,12 +8,16 @@
 //! [`relation`]s and spells SQL. The rest is shared. A read goes to a worker of its [`snapshot`],
 //! which writes one statement ([`sql`]), runs it, and turns the rows into Arrow ([`decode`]). A table
 //! without a spatial index can be searched through a [`quadtree`].
+//!
+//! The other implementation reads [`files`], and knows no SQL.
 
+mod certificate;
 mod config;
 pub(crate) mod database;
 mod decode;
-pub(crate) mod definition;
+mod definition;
 mod driver;
+pub(crate) mod files;
 mod location;
 mod mysql;
 mod pool;
@@ -24,6 +28,7 @@ mod relational;
 mod snapshot;
 pub(crate) mod sql;
 mod sqlite;
+pub(crate) mod stored;
 mod tls;
 
 use std::sync::Arc;
@@ -32,7 +37,7 @@ use arrow::array::RecordBatch;
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use geofed_shared::geometry::Bbox;
-use geofed_shared::protocol::{Expr, Oid, TableName};
+use geofed_shared::protocol::{Expr, Oid, Statistics, TableName};
 use geofed_shared::{Error, Result};
 
 pub(crate) use config::TablesConfig;
@@ -43,12 +48,16 @@ pub(crate) use snapshot::WORKERS;
 #[cfg(any(test, fuzzing))]
 pub(crate) use sqlite::blob::unpack as unpack_blob;
 
-/// Opens the database at a URL, or the file at a path. A server is not contacted until first use.
+/// Opens the database, file or folder at a URL or a path. A server is not contacted until first use.
 pub(crate) async fn open(location: &str, tables: &TablesConfig) -> Result<Arc<dyn Source>> {
-    Ok(Arc::new(relational::Relational::new(
-        database(location)?,
-        tables.clone(),
-    )))
+    Ok(match files::Folder::open(location, tables)? {
+        Some(folder) => Arc::new(folder),
+        None => Arc::new(relational::Relational::new(
+            database(location)?,
+            tables.clone(),
+            None,
+        )),
+    })
 }
 
 pub(crate) fn database(location: &str) -> Result<Box<dyn Database>> {
@@ -62,7 +71,7 @@ pub(crate) fn database(location: &str) -> Result<Box<dyn Database>> {
         Some(other) => {
             return Err(Error::invalid(format!(
                 "{other}:// is no kind of source: give a postgresql://, mysql:// or mariadb:// URL, \
-                 or the path of a GeoPackage, SpatiaLite or SQLite file"
+                 or the path or URL of a file whose name ends in its format, such as .gpkg or .parquet"
             )));
         }
     })
@@ -77,6 +86,11 @@ pub(crate) trait Source: Send + Sync {
     /// Tells, without reading the table, whether its statistics are worth taking again.
     async fn activity(&self, table: &Arc<Definition>) -> Result<TableActivity>;
 
+    /// Statistics from an index, for a table that a sample would cost too much of.
+    async fn outline(&self, _table: &Arc<Definition>) -> Result<Option<Statistics>> {
+        Ok(None)
+    }
+
     /// Whether a read applies this conjunct exactly. If not, the read applies a weaker condition or
     /// none, and the caller must test it again.
     fn applies_exactly(&self, table: &Definition, conjunct: &Expr) -> bool;
@@ -86,14 +100,10 @@ pub(crate) trait Source: Send + Sync {
     fn snapshot(&self) -> Arc<dyn Snapshot>;
 }
 
-#[async_trait]
 pub(crate) trait Snapshot: Send + Sync {
     /// Starts at once. Any number of readings may be open, and a half-read one blocks no other.
     /// Fails with `SchemaChanged` if the table no longer has the definition given.
     fn read(&self, read: Read) -> Reading;
-
-    /// Names a row for an error message, as in `id = 17`.
-    async fn key_of(&self, table: &Arc<Definition>, oid: Oid) -> String;
 
     /// The SQL of the reads so far, without the bound values, which this call takes.
     fn take_statements(&self) -> Vec<String>;
@@ -130,8 +140,8 @@ pub(crate) struct TableActivity {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Read {
-    pub table: Arc<Definition>,
+pub(crate) struct Read<Table = Arc<Definition>> {
+    pub table: Table,
     pub access: Access,
     /// Over this table's columns, under any input number. See [`Source::applies_exactly`].
     pub conjuncts: Vec<Expr>,

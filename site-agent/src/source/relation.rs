@@ -2,6 +2,7 @@
 //!
 //! All such SQL calls the table `t`.
 
+use std::borrow::Cow;
 use std::fmt::Debug;
 use std::sync::Arc;
 
@@ -42,7 +43,7 @@ pub(crate) struct Relation {
 }
 
 impl Relation {
-    pub(super) fn key_is_required(&self) -> bool {
+    pub(crate) fn key_is_required(&self) -> bool {
         self.key
             .iter()
             .all(|name| self.column(name).is_ok_and(|column| !column.nullable))
@@ -107,9 +108,14 @@ pub(crate) enum Encoding {
     /// WKB or EWKB, in bytes or in hexadecimal text.
     Wkb,
     Wkt,
-    /// A database's own format. The function appends it as EWKB, given the column's SRID.
-    Native(fn(&[u8], Srid, &mut Vec<u8>) -> Result<()>),
+    /// A database's own format for any shape.
+    Native(Unpack),
+    /// Its own format for a point. The function appends it as EWKB, given the column's SRID.
+    Point(fn(&[u8], Srid, &mut Vec<u8>) -> Result<()>),
 }
+
+/// Takes a blob and its column's SRID, and gives the shape's WKB and its SRID.
+pub(crate) type Unpack = fn(&[u8], Srid) -> Result<(Cow<'_, [u8]>, Srid)>;
 
 /// SQL for what the database can tell of a shape without sending it.
 #[derive(Clone, Debug)]
@@ -164,6 +170,15 @@ impl ShapeType {
             2 | 5 => Some(Dimension::Line),
             3 | 6 => Some(Dimension::Area),
             _ => None,
+        }
+    }
+
+    /// The narrowest type that admits both.
+    pub(crate) fn or(self, other: Self) -> Self {
+        match self.dimension() {
+            _ if self == other => self,
+            Some(own) if other.dimension() == Some(own) => Self(self.0.max(other.0)),
+            _ => Self::ANY,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use geofed_shared::protocol::Expr;
+use geofed_shared::protocol::{Expr, TableName};
 use geofed_shared::{Error, ErrorKind, Result};
 use tokio::runtime::Handle;
 
@@ -11,19 +11,26 @@ use super::database::{Connection, Database};
 use super::pool::Pool;
 use super::snapshot::Transaction;
 use super::sql::{self, Select};
-use super::{Catalog, Definition, Snapshot, Source, TableActivity, TablesConfig, definition};
+use super::{Catalog, Definition, Snapshot, Source, TableActivity, TablesConfig, stored};
 
 pub(super) struct Relational {
     pool: Arc<Pool>,
     config: Arc<TablesConfig>,
+    /// Its name, if it is one file of a folder.
+    file: Option<TableName>,
     runtime: Handle,
 }
 
 impl Relational {
-    pub(super) fn new(database: Box<dyn Database>, config: TablesConfig) -> Self {
+    pub(super) fn new(
+        database: Box<dyn Database>,
+        config: TablesConfig,
+        file: Option<TableName>,
+    ) -> Self {
         Self {
             pool: Arc::new(Pool::new(database)),
             config: Arc::new(config),
+            file,
             runtime: Handle::current(),
         }
     }
@@ -55,26 +62,31 @@ impl Relational {
 impl Source for Relational {
     async fn catalog(&self) -> Result<Catalog> {
         let (config, dialect) = (Arc::clone(&self.config), self.pool.dialect());
+        let file = self.file.clone();
         self.with_connection(move |connection| {
-            Ok(definition::catalog(
+            Ok(stored::catalog(
                 connection.relations()?,
                 &config,
                 dialect,
+                file.as_ref(),
             ))
         })
         .await
     }
 
     async fn activity(&self, table: &Arc<Definition>) -> Result<TableActivity> {
-        let table = Arc::clone(table);
+        let table = Arc::clone(table.stored()?);
         self.with_connection(move |connection| connection.activity(&table.relation))
             .await
     }
 
     fn applies_exactly(&self, table: &Definition, conjunct: &Expr) -> bool {
         // Rows without a row id may come from where the snapshot holds them, past any condition.
-        let mut select = Select::new(self.pool.dialect(), &table.relation);
-        table.relation.row_id.is_some() && sql::push_down(conjunct, table, &mut select)
+        table.finds_by_oid
+            && table.stored().is_ok_and(|table| {
+                let mut select = Select::new(self.pool.dialect(), &table.relation);
+                sql::push_down(conjunct, table, &mut select)
+            })
     }
 
     fn snapshot(&self) -> Arc<dyn Snapshot> {

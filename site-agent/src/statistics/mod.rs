@@ -168,7 +168,14 @@ impl Sampler {
         if last.is_some_and(|last| !last.is_stale(activity)) {
             return Ok(None);
         }
-        let statistics = sample::summarise(view, activity, &self.source, &self.memory).await?;
+        let outline = match view.condition {
+            None => self.source.outline(&view.definition).await?,
+            Some(_) => None,
+        };
+        let statistics = match outline {
+            Some(statistics) => statistics,
+            None => sample::summarise(view, activity, &self.source, &self.memory).await?,
+        };
         Ok(Some(Summary {
             statistics: Arc::new(statistics),
             activity,

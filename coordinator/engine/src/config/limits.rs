@@ -14,6 +14,8 @@ pub struct Limits {
     /// The working memory of all queries together.
     pub memory: ByteSize,
     pub query_memory: ByteSize,
+    /// For the temporary tables of one session. Those of all get a quarter of `memory`.
+    pub temporary_memory: ByteSize,
     pub sql_bytes: usize,
     pub sql_depth: usize,
     /// The tables and subqueries of one query, with those of a view or CTE at each use.
@@ -40,6 +42,7 @@ impl Default for Limits {
         Self {
             memory: ByteSize::gib(4),
             query_memory: ByteSize::gib(2),
+            temporary_memory: ByteSize::mib(256),
             sql_bytes: 16 << 20,
             sql_depth: 200,
             tables: 256,

@@ -1,12 +1,14 @@
 //! Arrow Flight SQL, as the ADBC and JDBC drivers speak it.
 //!
-//! The server keeps no state between calls: a handle or a ticket is the [`Statement`] itself. So
+//! The server keeps no state between calls but a [`session`]'s tables: a handle or a ticket is the [`Statement`] itself. So
 //! any replica serves it, and it gives its bearer no right that their own SQL would not have.
 //! A driver's three calls plan a query twice: preparing finds the result's columns, GetFlightInfo
 //! only wraps the handle in a ticket, and DoGet runs it.
 
 mod browse;
 mod cancel;
+mod running;
+mod session;
 mod sql_info;
 mod statement;
 
@@ -19,8 +21,7 @@ use arrow_flight::encode::FlightDataEncoderBuilder;
 use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_server::FlightService;
 use arrow_flight::sql::{
-    ActionCreatePreparedStatementRequest, ActionCreatePreparedStatementResult, Any, Command,
-    DoPutPreparedStatementResult, ProstMessageExt, TicketStatementQuery,
+    Any, Command, DoPutPreparedStatementResult, DoPutUpdateResult, TicketStatementQuery,
 };
 use arrow_flight::{
     Action, ActionType, CancelFlightInfoRequest, CancelFlightInfoResult, CancelStatus, Criteria,
@@ -30,7 +31,6 @@ use arrow_flight::{
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use geofed_engine::Purpose;
 use geofed_shared::serving::Presented;
 use geofed_shared::{Error, Result};
 use prost::Message;
@@ -40,8 +40,10 @@ use super::Coordinator;
 
 use cancel::Cancellable;
 use geofed_catalog::Caller;
+use session::Client;
 use statement::Statement;
 
+type Batches = BoxStream<'static, Result<RecordBatch>>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 const PREPARE: &str = "CreatePreparedStatement";
@@ -61,38 +63,8 @@ impl FlightSql {
         }
     }
 
-    async fn result_schema(&self, command: Command, caller: &Caller) -> Result<SchemaRef> {
-        let sql = match command {
-            Command::CommandStatementQuery(statement) => statement.query,
-            Command::CommandPreparedStatementQuery(prepared) => {
-                Statement::from_handle(&prepared.prepared_statement_handle)?.sql
-            }
-            other => return Ok(browse::answer(other, &Default::default())?.schema()),
-        };
-        Ok(self
-            .coordinator
-            .describe(&sql, caller, Purpose::Running)
-            .await?
-            .schema
-            .clone())
-    }
-
-    async fn prepare(&self, body: &[u8], caller: &Caller) -> Result<Vec<u8>> {
-        let request = Any::decode(body)
-            .ok()
-            .and_then(|any| any.unpack().ok().flatten());
-        let ActionCreatePreparedStatementRequest { query, .. } =
-            request.ok_or_else(|| malformed("action"))?;
-        let prepared = self
-            .coordinator
-            .describe(&query, caller, Purpose::Browsing)
-            .await?;
-        let result = ActionCreatePreparedStatementResult {
-            prepared_statement_handle: Statement::new(query).handle(),
-            dataset_schema: ipc(&prepared.schema)?,
-            parameter_schema: ipc(&prepared.parameter_schema())?,
-        };
-        Ok(result.as_any().encode_to_vec())
+    fn client<T>(&self, request: &Request<T>) -> Client {
+        Client::of(&self.coordinator, request)
     }
 
     fn cancel(&self, body: &[u8], caller: &Caller) -> Result<Vec<u8>> {
@@ -153,7 +125,7 @@ impl FlightService for FlightSql {
         &self,
         request: Request<FlightDescriptor>,
     ) -> Result<Response<FlightInfo>, Status> {
-        let caller = self.coordinator.caller(&request);
+        let client = self.client(&request);
         let descriptor = request.into_inner();
         let command = command(&descriptor.cmd)?;
         let (ticket, promise_schema) = match &command {
@@ -171,7 +143,7 @@ impl FlightService for FlightSql {
             .with_descriptor(descriptor)
             .with_ordered(true);
         if promise_schema {
-            info.schema = ipc(&*self.result_schema(command, &caller).await?)?;
+            info.schema = ipc(&*client.result_schema(command).await?)?;
         }
         Ok(Response::new(
             info.with_endpoint(FlightEndpoint::new().with_ticket(ticket)),
@@ -192,9 +164,9 @@ impl FlightService for FlightSql {
         &self,
         request: Request<FlightDescriptor>,
     ) -> Result<Response<SchemaResult>, Status> {
-        let caller = self.coordinator.caller(&request);
-        let schema = self
-            .result_schema(command(&request.get_ref().cmd)?, &caller)
+        let client = self.client(&request);
+        let schema = client
+            .result_schema(command(&request.get_ref().cmd)?)
             .await?;
         Ok(Response::new(SchemaResult {
             schema: ipc(&schema)?,
@@ -205,24 +177,20 @@ impl FlightService for FlightSql {
         &self,
         request: Request<Ticket>,
     ) -> Result<Response<Self::DoGetStream>, Status> {
-        let caller = self.coordinator.caller(&request);
+        let client = self.client(&request);
         match command(&request.get_ref().ticket)? {
             Command::TicketStatementQuery(TicketStatementQuery { statement_handle }) => {
                 let statement = Statement::from_handle(&statement_handle)?;
-                let parameters = statement.values()?;
-                let registered = self.running.register(&caller, statement.run);
-                let running = self
-                    .coordinator
-                    .start(caller, statement.sql, parameters, registered.token())
-                    .await?;
-                let batches = running.batches.inspect(move |_| {
+                let registered = self.running.register(&client.caller, statement.run);
+                let (schema, batches) = client.run(statement, registered.token()).await?;
+                let batches = batches.inspect(move |_| {
                     let _until_the_stream_ends = &registered;
                 });
-                Ok(flight_data(running.header.schema.clone(), batches.boxed()))
+                Ok(flight_data(schema, batches.boxed()))
             }
             command => {
                 let listing = match browse::scope(&command) {
-                    Some(only) => self.coordinator.list(only, &caller).await,
+                    Some(only) => self.coordinator.list(only, &client.caller).await,
                     None => Default::default(),
                 };
                 let batch = browse::answer(command, &listing)?;
@@ -234,26 +202,47 @@ impl FlightService for FlightSql {
         }
     }
 
-    /// Binds parameters, by giving the client a new handle that holds them.
+    /// Binds parameters, by giving the client a new handle that holds them, or changes a temporary table.
     async fn do_put(
         &self,
         request: Request<Streaming<FlightData>>,
     ) -> Result<Response<Self::DoPutStream>, Status> {
-        let mut data = request.into_inner();
+        let (client, mut data) = (self.client(&request), request.into_inner());
         let first = data.message().await?.unwrap_or_default();
         let descriptor = first.flight_descriptor.clone().unwrap_or_default();
-        let Command::CommandPreparedStatementQuery(prepared) = command(&descriptor.cmd)? else {
-            return Err(Error::unsupported("geofed only reads: it runs no updates").into());
+        let data = stream::iter([Ok(first)]).chain(data);
+        let counted = |rows: u64| {
+            DoPutUpdateResult {
+                record_count: rows as i64,
+            }
+            .encode_to_vec()
         };
-        let statement = Statement::from_handle(&prepared.prepared_statement_handle)?;
-        let bound = statement
-            .bind(stream::iter([Ok(first)]).chain(data))
-            .await?;
-        let result = DoPutPreparedStatementResult {
-            prepared_statement_handle: Some(bound.handle()),
+        let result = match command(&descriptor.cmd)? {
+            Command::CommandPreparedStatementQuery(prepared) => {
+                let bound = Statement::from_handle(&prepared.prepared_statement_handle)?
+                    .bind(data)
+                    .await?;
+                DoPutPreparedStatementResult {
+                    prepared_statement_handle: Some(bound.handle()),
+                }
+                .encode_to_vec()
+            }
+            Command::CommandPreparedStatementUpdate(prepared) => {
+                let bound = Statement::from_handle(&prepared.prepared_statement_handle)?
+                    .bind(data)
+                    .await?;
+                counted(client.update(bound).await?)
+            }
+            Command::CommandStatementUpdate(update) => {
+                counted(client.update(Statement::new(update.query)).await?)
+            }
+            Command::CommandStatementIngest(ingest) => counted(client.ingest(ingest, data).await?),
+            _ => {
+                return Err(Error::unsupported("geofed only reads: it runs no such update").into());
+            }
         };
         Ok(one(PutResult {
-            app_metadata: result.encode_to_vec().into(),
+            app_metadata: result.into(),
         }))
     }
 
@@ -261,11 +250,11 @@ impl FlightService for FlightSql {
         &self,
         request: Request<Action>,
     ) -> Result<Response<Self::DoActionStream>, Status> {
-        let caller = self.coordinator.caller(&request);
+        let client = self.client(&request);
         let Action { r#type, body } = request.into_inner();
         let result = match r#type.as_str() {
-            PREPARE => self.prepare(&body, &caller).await?,
-            CANCEL => self.cancel(&body, &caller)?,
+            PREPARE => client.prepare(&body).await?,
+            CANCEL => self.cancel(&body, &client.caller)?,
             CLOSE => return Ok(Response::new(stream::empty().boxed())),
             other => {
                 return Err(
@@ -328,10 +317,7 @@ fn one<T: Send + 'static>(reply: T) -> Response<Replies<T>> {
     Response::new(stream::iter([Ok(reply)]).boxed())
 }
 
-fn flight_data(
-    schema: SchemaRef,
-    batches: BoxStream<'static, Result<RecordBatch>>,
-) -> Response<Replies<FlightData>> {
+fn flight_data(schema: SchemaRef, batches: Batches) -> Response<Replies<FlightData>> {
     // The batches are cut already, and by their true sizes.
     let encoder = FlightDataEncoderBuilder::new()
         .with_schema(schema)

@@ -31,6 +31,7 @@ pub(super) static SQL_INFO: LazyLock<Result<SqlInfoData>> = LazyLock::new(|| {
         FlightSqlServerReadOnly,
         FlightSqlServerSql,
         FlightSqlServerCancel,
+        FlightSqlServerBulkIngestion,
         SqlAllTablesAreSelectable,
         SqlCatalogAtStart,
         SqlCorrelatedSubqueriesSupported,

@@ -1,21 +1,28 @@
 //! A prepared statement's handle, and a ticket: the SQL and the values bound to it.
 
-use arrow::array::{Array, RecordBatch};
-use arrow_flight::decode::FlightRecordBatchStream;
+use arrow::array::RecordBatch;
+use arrow::datatypes::DataType;
+use arrow::ipc::writer::StreamWriter;
 use arrow_flight::sql::{ProstMessageExt, TicketStatementQuery};
 use arrow_flight::{FlightData, Ticket};
 use bytes::Bytes;
 use datafusion::common::ScalarValue;
-use futures::{FutureExt, Stream, StreamExt, TryStreamExt, future};
+use futures::{Stream, TryStreamExt};
+use geofed_shared::geometry::Space;
 use geofed_shared::protocol::v1::Datum;
-use geofed_shared::protocol::v1::datum::Kind;
 use geofed_shared::{Error, Result};
+use geofed_sql::Parameter;
 use prost::Message;
 use tonic::Status;
 
 use super::malformed;
-use crate::column::Shapes;
-use crate::datum;
+use crate::{datum, upload};
+
+/// A ticket carries the parameters, and drivers take a message of up to 16 MiB.
+const MOST_BATCH_BYTES: usize = 12 << 20;
+
+/// The statement runs once for each.
+const MOST_ROWS: usize = 100_000;
 
 /// Replicas of two releases read each other's during an upgrade, so tags are never reused.
 #[derive(Clone, PartialEq, Message)]
@@ -27,6 +34,9 @@ pub(super) struct Statement {
     /// In a ticket: tells this run of the statement from others, so that it can be cancelled.
     #[prost(fixed64, tag = "3")]
     pub(super) run: u64,
+    /// In place of `parameters` if those cannot hold them: any number of rows, as an Arrow IPC stream.
+    #[prost(bytes = "bytes", tag = "4")]
+    rows: Bytes,
 }
 
 impl Statement {
@@ -58,75 +68,97 @@ impl Statement {
         )
     }
 
-    pub(super) fn values(&self) -> Result<Vec<ScalarValue>> {
-        datum::parameters(self.parameters.clone())
+    /// The parameters of each run.
+    pub(super) async fn values(&self) -> Result<Vec<Vec<Parameter>>> {
+        if self.rows.is_empty() {
+            return Ok(vec![datum::parameters(self.parameters.clone())?]);
+        }
+        let (mut batches, mut rows) = (
+            std::pin::pin!(upload::batches_of(self.rows.clone())),
+            Vec::new(),
+        );
+        while let Some(batch) = batches.try_next().await? {
+            if rows.len() + batch.num_rows() > MOST_ROWS {
+                return Err(too_many());
+            }
+            for row in 0..batch.num_rows() {
+                let value = |array| {
+                    Parameter::from_arrow(
+                        &ScalarValue::try_from_array(array, row).map_err(Error::unsupported)?,
+                    )
+                };
+                rows.push(
+                    batch
+                        .columns()
+                        .iter()
+                        .map(|array| value(array))
+                        .collect::<Result<_>>()?,
+                );
+            }
+        }
+        Ok(rows)
     }
 
-    /// Takes the parameters from a stream of Arrow data that holds one row.
     pub(super) async fn bind(
         self,
         data: impl Stream<Item = Result<FlightData, Status>> + Send + 'static,
     ) -> Result<Self> {
-        // Some clients send the descriptor in a message of its own.
-        let data = data.try_filter(|message| future::ready(!message.data_header.is_empty()));
-        let data = data.and_then(|message| future::ready(uncompressed(message)));
-        let mut batches = FlightRecordBatchStream::new_from_flight_data(data.err_into());
-        let mut parameters = None;
-        // Arrow's decoder panics on some damaged messages.
-        while let Some(batch) = std::panic::AssertUnwindSafe(batches.next())
-            .catch_unwind()
-            .await
-            .map_err(|_| malformed("batch"))?
-        {
-            let batch =
-                batch.map_err(|cause| Error::invalid(format_args!("parameters: {cause}")))?;
-            match batch.num_rows() {
-                0 => {}
-                1 if parameters.is_none() => parameters = Some(only_row(&batch)?),
-                _ => return Err(Error::unsupported("bind one row of parameters at a time")),
+        let (mut batches, mut all, mut bytes) =
+            (std::pin::pin!(upload::batches(data)), Vec::new(), 0);
+        while let Some(batch) = batches.try_next().await? {
+            if all.len() > 1 && bytes > MOST_BATCH_BYTES || all.len() > MOST_ROWS {
+                return Err(too_many());
+            }
+            let batch = marked(batch)?;
+            bytes += batch
+                .columns()
+                .iter()
+                .filter_map(|own| own.to_data().get_slice_memory_size().ok())
+                .sum::<usize>();
+            all.extend((batch.num_rows() > 0).then_some(batch));
+        }
+        let has_datum = |of: &DataType| {
+            !of.is_nested() && !matches!(of, DataType::Interval(_) | DataType::Duration(_))
+        };
+        let (mut parameters, mut rows) = (Vec::new(), Vec::new());
+        match &all[..] {
+            [] => {}
+            [only]
+                if only.num_rows() == 1
+                    && only.columns().iter().all(|own| has_datum(own.data_type())) =>
+            {
+                parameters = datum::rows(only)?.rows.pop().unwrap_or_default().values;
+            }
+            [first, ..] => {
+                let mut writer = StreamWriter::try_new(&mut rows, first.schema_ref())?;
+                all.iter().try_for_each(|batch| writer.write(batch))?;
             }
         }
         Ok(Self {
-            parameters: parameters.unwrap_or_default(),
+            parameters,
+            rows: rows.into(),
             ..self
         })
     }
 }
 
-/// A compressed buffer states its own full size, which nothing would bound.
-fn uncompressed(message: FlightData) -> Result<FlightData, Status> {
-    let header =
-        arrow::ipc::root_as_message(&message.data_header).map_err(|_| malformed("batch"))?;
-    let batch = header
-        .header_as_record_batch()
-        .or_else(|| header.header_as_dictionary_batch()?.data());
-    match batch.and_then(|batch| batch.compression()) {
-        Some(_) => Err(Error::unsupported("send them uncompressed").into()),
-        None => Ok(message),
-    }
+fn too_many() -> Error {
+    Error::limit(
+        "there are too many rows of parameters; ingest them into a temporary table, and join that",
+    )
 }
 
-fn only_row(batch: &RecordBatch) -> Result<Vec<Datum>> {
-    let mut values = datum::rows(batch)?.rows.pop().unwrap_or_default().values;
-    for ((field, array), value) in batch
+/// With its shapes marked as a client would mark them. Each has its SRID within.
+fn marked(batch: RecordBatch) -> Result<RecordBatch> {
+    let fields = batch
         .schema_ref()
         .fields()
         .iter()
-        .zip(batch.columns())
-        .zip(&mut values)
-    {
-        if array.data_type().is_nested() && array.is_valid(0) {
-            return Err(Error::unsupported(format_args!(
-                "parameter {} is a list or a record; a shape must be WKB or WKT",
-                field.name()
-            )));
-        }
-        // The column's CRS moves into the shape, where a `Datum` keeps it.
-        if let (Some(shapes), Some(Kind::Geometry(wkb) | Kind::Geography(wkb))) =
-            (Shapes::of(field)?, &mut value.kind)
-        {
-            *wkb = datum::ewkb(wkb, shapes)?;
-        }
-    }
-    Ok(values)
+        .map(|own| match Space::of(own.data_type()) {
+            Some(_) => geofed_engine::field(own.name(), own.data_type(), None)
+                .with_data_type(own.data_type().clone()),
+            None => (**own).clone(),
+        });
+    let schema = arrow::datatypes::Schema::new(fields.collect::<Vec<_>>());
+    Ok(batch.with_schema(schema.into())?)
 }

@@ -9,8 +9,9 @@ use datafusion::sql::sqlparser::ast::{
     self, FunctionArg, FunctionArgExpr, Ident, Spanned, TableAlias, TableFactor,
 };
 use geofed_logical::table::RemoteTable;
+use geofed_shared::geometry::Srid;
 use geofed_shared::protocol::{Column, Travel};
-use geofed_shared::types::{Declared, Type};
+use geofed_shared::types::{Declared, Modifier, Type};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
@@ -170,6 +171,12 @@ impl Binder<'_> {
                     column,
                     Typing {
                         modifier,
+                        srid: match modifier {
+                            Some(Modifier::Shape(shape)) => {
+                                Some(shape.srid()).filter(|srid| *srid != Srid::UNKNOWN)
+                            }
+                            _ => None,
+                        },
                         ..of.into()
                     },
                 ),

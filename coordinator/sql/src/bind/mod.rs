@@ -5,6 +5,7 @@
 //! their references to the queries around them.
 
 mod aggregate;
+mod assign;
 mod call;
 mod coerce;
 mod collation;
@@ -46,6 +47,7 @@ use geofed_shared::{Error, Result};
 use geofed_system::Database;
 
 use self::aggregate::{Aggregation, PendingAggregate};
+pub use self::assign::Destination;
 use self::relation::Relation;
 use self::scope::{Field, Scope};
 use self::typed::Typed;
@@ -217,7 +219,19 @@ impl<'a> Binder<'a> {
     }
 
     pub(crate) fn bind(mut self, query: &ast::Query) -> Result<Bound> {
-        let mut relation = self.query(query)?;
+        let destination = self.session.destination.as_ref();
+        let is_bare = query.with.is_none()
+            && query.order_by.is_none()
+            && query.limit_clause.is_none()
+            && query.fetch.is_none();
+        let mut relation = match (&*query.body, destination) {
+            (ast::SetExpr::Values(values), Some(Destination::Columns { columns, .. }))
+                if is_bare =>
+            {
+                self.values(values, columns)?
+            }
+            _ => self.query(query)?,
+        };
         relation.fields.retain(|field| {
             field
                 .value
@@ -227,6 +241,9 @@ impl<'a> Binder<'a> {
         });
         for field in &mut relation.fields {
             field.value = self.spelt(field.value.clone())?;
+        }
+        if let Some(destination) = destination {
+            self.store(&mut relation, destination)?;
         }
         let columns = relation
             .fields

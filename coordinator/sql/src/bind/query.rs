@@ -107,7 +107,7 @@ impl Binder<'_> {
                 let (left, right) = (self.body(left)?, self.body(right)?);
                 self.set_operation(left, *op, *set_quantifier, right)
             }
-            SetExpr::Values(values) => self.values(values),
+            SetExpr::Values(values) => self.values(values, &[]),
             other => Err(unsupported(format_args!("{:.40}", other.to_string()))),
         }
     }
@@ -167,7 +167,12 @@ impl Binder<'_> {
         }
     }
 
-    fn values(&mut self, values: &ast::Values) -> Result<Relation> {
+    /// Each value is first brought to the type of its column, if it is to be stored in one.
+    pub(super) fn values(
+        &mut self,
+        values: &ast::Values,
+        stored: &[(String, geofed_shared::types::Declared)],
+    ) -> Result<Relation> {
         let width = values
             .rows
             .iter()
@@ -183,7 +188,10 @@ impl Binder<'_> {
                     let values = values
                         .rows
                         .iter()
-                        .map(|row| binder.whole_expr(&row[at]))
+                        .map(|row| match (binder.whole_expr(&row[at])?, stored.get(at)) {
+                            (value, Some(column)) => binder.assign(value, column),
+                            (value, None) => Ok(value),
+                        })
                         .try_collect()?;
                     binder.unify(values, "VALUES")
                 };

@@ -1,10 +1,11 @@
-//! `COPY … TO STDOUT`, with its options in brackets or in their older form.
+//! `COPY … TO STDOUT` and `COPY … FROM STDIN`, with their options in brackets or in their older form.
 
 use datafusion::sql::sqlparser::tokenizer::Token;
 use geofed_shared::function::quote_identifier;
 use geofed_shared::types::text;
 use geofed_shared::{Error, Result, SqlState};
 
+use super::change::own_name;
 use super::reader::Reader;
 use super::{Command, QueryText};
 use crate::syntax::read_only;
@@ -29,6 +30,19 @@ pub struct CopyOptions {
 }
 
 pub(super) fn read(r: &mut Reader) -> Result<Command> {
+    let mut ahead = r.clone();
+    if let Ok(table) = own_name(&mut ahead, "COPY FROM")
+        && let Ok(columns) = ahead.names()
+        && ahead.eat("from stdin")
+    {
+        *r = ahead;
+        let options = options(r.after("with"))?;
+        return Ok(Command::CopyFrom {
+            table,
+            columns,
+            options,
+        });
+    }
     let query = if r.eat_token(&Token::LParen) {
         let query = r.item(false);
         r.eat_token(&Token::RParen)
@@ -121,7 +135,7 @@ fn settle(given: Vec<(String, String)>, forced: Vec<String>) -> Result<CopyOptio
     } else if value("encoding")
         .is_some_and(|name| !name.replace('-', "").eq_ignore_ascii_case("utf8"))
     {
-        return Err(Error::unsupported("COPY writes only UTF8"));
+        return Err(Error::unsupported("COPY takes only UTF8"));
     }
     let byte = |name: &str, default: u8| match value(name).map(str::as_bytes) {
         None => Ok(default),

@@ -1,8 +1,10 @@
-//! The statements of a session: settings, transactions, cursors, prepared statements and `COPY`.
+//! The statements of a session: settings, transactions, cursors, prepared statements, `COPY`, and
+//! changes to its temporary tables.
 //!
 //! They are read from tokens, because `sqlparser` lacks `MOVE` and several of their forms. A query
 //! within one stays text.
 
+mod change;
 mod copy;
 mod reader;
 
@@ -15,6 +17,7 @@ use geofed_shared::types::time::{HOUR, Interval};
 use geofed_shared::{Error, Result};
 use geofed_system::Assignment;
 
+pub use self::change::{Change, Content};
 pub use self::copy::{CopyFormat, CopyOptions};
 use self::reader::Reader;
 use crate::RelationDefinition;
@@ -29,6 +32,8 @@ pub enum Command {
     Show(Option<String>),
     CreateRelation(RelationDefinition),
     DiscardAll,
+    DiscardTemporary,
+    Change(Change),
     /// It has nothing to act on here, and answers with this tag.
     Ignored(&'static str),
     Transaction(Transaction),
@@ -58,6 +63,12 @@ pub enum Command {
     Deallocate(Option<String>),
     Copy {
         query: QueryText,
+        options: CopyOptions,
+    },
+    CopyFrom {
+        table: String,
+        /// Empty for all.
+        columns: Vec<String>,
         options: CopyOptions,
     },
 }
@@ -111,6 +122,27 @@ impl QueryText {
     }
 }
 
+impl Change {
+    /// The change that a text is, if it is one. Any other text is told by its first word, at no cost.
+    pub fn of(sql: &str) -> Result<Option<Self>> {
+        let first = sql
+            .trim_start()
+            .split(|c: char| !c.is_ascii_alphabetic())
+            .next()
+            .unwrap_or_default();
+        if !["", "create", "insert", "drop", "truncate", "analyze"]
+            .iter()
+            .any(|verb| verb.eq_ignore_ascii_case(first))
+        {
+            return Ok(None);
+        }
+        match &statements(sql)?[..] {
+            [only] if let Command::Change(change) = Command::read(only)? => Ok(Some(change)),
+            _ => Ok(None),
+        }
+    }
+}
+
 impl Command {
     /// Those of a text that has any number, parted by semicolons.
     pub fn all(sql: &str) -> Result<Vec<Self>> {
@@ -130,9 +162,7 @@ impl Command {
             () if r.eat("discard all") => Self::DiscardAll,
             () if r.eat("discard plans") => Self::Ignored("DISCARD PLANS"),
             () if r.eat("discard sequences") => Self::Ignored("DISCARD SEQUENCES"),
-            () if r.eat("discard temp") || r.eat("discard temporary") => {
-                Self::Ignored("DISCARD TEMP")
-            }
+            () if r.eat("discard temp") || r.eat("discard temporary") => Self::DiscardTemporary,
             () if r.eat("unlisten") => r.ignored("UNLISTEN"),
             () if r.eat("declare") => declare(r)?,
             () if r.eat("fetch") => fetch(r, false)?,
@@ -164,6 +194,7 @@ impl Command {
                 Self::Deallocate(r.unless_all(Reader::name)?)
             }
             () if r.eat("copy") => copy::read(r)?,
+            () if let Some(change) = change::read(r)? => Self::Change(change),
             () => Self::Query(r.rest()?),
         };
         r.end().map(|()| command)

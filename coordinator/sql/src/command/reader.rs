@@ -9,14 +9,21 @@ use crate::diagnose::syntax_at;
 use crate::script::Statement;
 use crate::syntax::normalized;
 
+#[derive(Clone)]
 pub(super) struct Reader<'a> {
     statement: &'a Statement<'a>,
     at: usize,
+    /// The tokens from here on have been taken already.
+    end: usize,
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn new(statement: &'a Statement<'a>) -> Self {
-        Self { statement, at: 0 }
+        Self {
+            statement,
+            at: 0,
+            end: statement.tokens.len(),
+        }
     }
 
     pub(super) fn peek(&self) -> &'a Token {
@@ -30,6 +37,32 @@ impl<'a> Reader<'a> {
             .all(|(at, word)| self.statement.has_word(at, word));
         self.at += if is_next { words.split(' ').count() } else { 0 };
         is_next
+    }
+
+    /// Likewise for words that end the statement, and so the [`rest`](Self::rest).
+    pub(super) fn eat_last(&mut self, words: &str) -> bool {
+        let at = self
+            .end
+            .saturating_sub(words.split(' ').count())
+            .max(self.at);
+        let are_last = Self { at, ..self.clone() }.eat(words);
+        self.end = if are_last { at } else { self.end };
+        are_last
+    }
+
+    /// Whether a query in brackets comes next.
+    pub(super) fn opens_query(&self) -> bool {
+        let mut ahead = self.clone();
+        ahead.eat_token(&Token::LParen)
+            && (["select", "with", "values"]
+                .iter()
+                .any(|word| ahead.eat(word))
+                || *ahead.peek() == Token::LParen)
+    }
+
+    /// The names in brackets, if a bracket comes next.
+    pub(super) fn names(&mut self) -> Result<Vec<String>> {
+        self.bracketed(Self::name)
     }
 
     pub(super) fn eat_token(&mut self, token: &Token) -> bool {
@@ -138,9 +171,20 @@ impl<'a> Reader<'a> {
 
     /// The text of the tokens up to a comma or a closing bracket that none of them opens.
     pub(super) fn item(&mut self, ends_at_comma: bool) -> QueryText {
+        self.item_before(ends_at_comma, "")
+    }
+
+    /// It also ends before any of these words.
+    pub(super) fn item_before(&mut self, ends_at_comma: bool, words: &str) -> QueryText {
         let (start, mut depth) = (self.at, 0);
         loop {
             match self.peek() {
+                _ if words
+                    .split_whitespace()
+                    .any(|word| self.statement.has_word(self.at, word)) =>
+                {
+                    return self.since(start);
+                }
                 Token::LParen | Token::LBracket => depth += 1,
                 Token::RParen | Token::RBracket if depth > 0 => depth -= 1,
                 Token::Comma if depth > 0 || !ends_at_comma => {}
@@ -153,13 +197,17 @@ impl<'a> Reader<'a> {
 
     /// The texts of the items in brackets, if a bracket comes next.
     pub(super) fn list(&mut self) -> Result<Vec<String>> {
+        self.bracketed(|r| Ok(r.item(true).sql))
+    }
+
+    fn bracketed(&mut self, item: fn(&mut Self) -> Result<String>) -> Result<Vec<String>> {
         let mut items = Vec::new();
         while self.eat_token(if items.is_empty() {
             &Token::LParen
         } else {
             &Token::Comma
         }) {
-            items.push(self.item(true).sql);
+            items.push(item(self)?);
         }
         if items.is_empty() || self.eat_token(&Token::RParen) {
             Ok(items)
@@ -172,8 +220,10 @@ impl<'a> Reader<'a> {
         if *self.peek() == Token::EOF {
             return Err(self.unexpected("a query"));
         }
-        let start = std::mem::replace(&mut self.at, self.statement.tokens.len());
-        Ok(self.since(start))
+        let start = std::mem::replace(&mut self.at, self.end);
+        let text = self.since(start);
+        self.at = self.statement.tokens.len();
+        Ok(text)
     }
 
     /// Passes over the rest.

@@ -3,10 +3,11 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, AsArray, BinaryArray, RecordBatch};
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use geofed_shared::geometry::{Space, Srid};
-use geofed_shared::{Error, Result};
+use geofed_shared::geometry::tree::Geometry;
+use geofed_shared::geometry::{Space, Srid, ewkb};
+use geofed_shared::{Error, Result, crs};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::{Compression, ZstdLevel};
 use parquet::errors::ParquetError;
@@ -14,7 +15,8 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::WriterProperties;
 use serde_json::{Map, Value, json};
 
-use super::{Bytes, Encoder, Stop, distinct_names, projjson};
+use super::{Bytes, Encoder, Stop, distinct_names};
+use crate::cli::complain;
 use geofed_server::column::Shapes;
 
 /// A row group is held in memory until it is whole. Larger ones compress a little better.
@@ -24,13 +26,21 @@ pub(super) struct GeoParquet {
     schema: SchemaRef,
     /// Its buffer is emptied into the output after each batch.
     writer: ArrowWriter<Vec<u8>>,
+    /// The columns of shapes, each with whether it has lost an M.
+    shapes: Vec<(usize, bool)>,
 }
 
 impl GeoParquet {
     pub(super) fn new(answer: &Schema) -> Result<Self> {
         let (mut fields, mut columns, mut primary) = (Vec::new(), Map::new(), None);
-        for (field, name) in answer.fields().iter().zip(distinct_names(answer)) {
+        let mut positions = Vec::new();
+        for (field, name) in answer
+            .fields()
+            .iter()
+            .zip(distinct_names(answer, str::to_owned))
+        {
             if let Some(shapes) = Shapes::of(field)? {
+                positions.push((fields.len(), false));
                 primary.get_or_insert_with(|| name.clone());
                 columns.insert(
                     name.clone(),
@@ -54,7 +64,11 @@ impl GeoParquet {
             .build();
         let writer =
             ArrowWriter::try_new(Vec::new(), schema.clone(), Some(properties)).map_err(refusal)?;
-        Ok(Self { schema, writer })
+        Ok(Self {
+            schema,
+            writer,
+            shapes: positions,
+        })
     }
 
     fn drain(&mut self, out: &mut Bytes) -> Result<(), Stop> {
@@ -64,8 +78,20 @@ impl GeoParquet {
 
 impl Encoder for GeoParquet {
     fn write(&mut self, batch: &RecordBatch, out: &mut Bytes) -> Result<(), Stop> {
-        let renamed = RecordBatch::try_new(self.schema.clone(), batch.columns().to_vec())
-            .map_err(Error::from)?;
+        let mut columns = batch.columns().to_vec();
+        for (at, has_lost) in &mut self.shapes {
+            if let Some(flat) = without_measures(columns[*at].as_binary())? {
+                columns[*at] = flat;
+                if !std::mem::replace(has_lost, true) {
+                    let name = self.schema.field(*at).name();
+                    complain(
+                        "warning",
+                        &format!("GeoParquet has no M, so the shapes of {name} lose theirs"),
+                    );
+                }
+            }
+        }
+        let renamed = RecordBatch::try_new(self.schema.clone(), columns).map_err(Error::from)?;
         self.writer.write(&renamed).map_err(refusal)?;
         if self.writer.memory_size() > ROW_GROUP_BYTES {
             self.writer.flush().map_err(refusal)?;
@@ -79,6 +105,28 @@ impl Encoder for GeoParquet {
     }
 }
 
+/// `None` if no shape has M.
+fn without_measures(shapes: &BinaryArray) -> Result<Option<ArrayRef>> {
+    // ISO WKB adds 2000 to the type of such a shape.
+    let has_m = |wkb: &[u8]| {
+        wkb.get(1..3)
+            .is_some_and(|code| u16::from_le_bytes([code[0], code[1]]) > 2000)
+    };
+    if !shapes.iter().flatten().any(has_m) {
+        return Ok(None);
+    }
+    let flat = |wkb: &[u8]| {
+        let mut shape = Geometry::read(wkb)?;
+        shape.axes.m = false;
+        ewkb::to_iso_wkb(&shape.to_ewkb())
+    };
+    let shapes: BinaryArray = shapes
+        .iter()
+        .map(|wkb| wkb.map(flat).transpose())
+        .collect::<Result<_>>()?;
+    Ok(Some(Arc::new(shapes)))
+}
+
 fn column(Shapes { space, srid }: Shapes) -> Result<Value> {
     let edges = if space == Space::Sphere {
         "spherical"
@@ -88,7 +136,7 @@ fn column(Shapes { space, srid }: Shapes) -> Result<Value> {
     let crs = if srid == Srid::UNKNOWN {
         Value::Null
     } else {
-        projjson::of(srid)?
+        crs::to_projjson(srid)?
     };
     Ok(json!({"encoding": "WKB", "geometry_types": [], "edges": edges, "crs": crs}))
 }

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema};
 use geofed_shared::crs::Transform;
+use geofed_shared::geometry::tree::Geometry;
 use geofed_shared::geometry::{Srid, ewkb};
 use geofed_shared::protocol::v1::DatumKind;
 use geofed_shared::{Error, Result};
@@ -24,8 +25,8 @@ pub(super) enum Layout {
 pub(super) struct Json {
     layout: Layout,
     names: Vec<String>,
-    /// For each column, the way to WGS 84, if it must take one.
-    transforms: Vec<Option<(Srid, Transform)>>,
+    /// For each column, the way to WGS 84, if it holds the shapes of features.
+    transforms: Vec<Option<(Srid, Result<Transform>)>>,
     geometry: Option<usize>,
     rows: usize,
 }
@@ -34,7 +35,7 @@ impl Json {
     pub(super) fn new(schema: &Schema, layout: Layout) -> Result<Self> {
         let mut json = Self {
             layout,
-            names: distinct_names(schema),
+            names: distinct_names(schema, str::to_owned),
             transforms: Vec::new(),
             geometry: None,
             rows: 0,
@@ -44,16 +45,15 @@ impl Json {
                 .filter(|_| layout == Layout::Features)
                 .map(|shapes| shapes.srid);
             json.geometry = json.geometry.or(srid.map(|_| position));
-            json.transforms.push(match srid {
-                None | Some(Srid::WGS84) => None,
-                Some(Srid::UNKNOWN) => {
-                    return Err(Error::invalid(format_args!(
-                        "GeoJSON is in WGS 84, but column {} has no CRS; give it one with ST_SetSRID",
-                        field.name()
-                    )));
-                }
-                Some(srid) => Some((srid, Transform::new(srid, Srid::WGS84)?)),
-            });
+            let transform = |srid| match srid {
+                Srid::UNKNOWN => Err(Error::invalid(format_args!(
+                    "GeoJSON is in WGS 84, but column {} has no CRS; give it one with ST_SetSRID",
+                    field.name()
+                ))),
+                _ => Transform::new(srid, Srid::WGS84),
+            };
+            json.transforms
+                .push(srid.map(|srid| (srid, transform(srid))));
         }
         Ok(json)
     }
@@ -90,7 +90,10 @@ impl Json {
             Some((srid, transform)) if !cells.is_null(row) => {
                 let mut located = Vec::new();
                 ewkb::normalize(cells.wkb(row)?, *srid, &mut located)?;
-                geometry(&transform.ewkb(&located)?, out)
+                let mut shape =
+                    Geometry::read(&transform.as_ref().map_err(Error::clone)?.ewkb(&located)?)?;
+                shape.root.follow_right_hand_rule();
+                geometry(&shape.to_ewkb(), out)
             }
             _ => value(cells, row, out),
         }

@@ -2,10 +2,13 @@
 
 mod cell;
 mod csv;
+mod features;
+mod flatgeobuf;
+mod geopackage;
 mod geoparquet;
 mod grid;
 mod json;
-mod projjson;
+mod located;
 mod table;
 
 use std::collections::HashSet;
@@ -18,12 +21,15 @@ use geofed_shared::{Error, Result};
 use tempfile::TempPath;
 
 use super::Stop;
+pub(crate) use geopackage::GeoPackage;
 pub(crate) use grid::Grid;
 use json::{Json, Layout};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Format {
     Table,
+    /// One line for each value
+    Expanded,
     Csv,
     Json,
     /// One JSON object a line
@@ -31,9 +37,16 @@ pub(crate) enum Format {
     /// In WGS 84
     Geojson,
     Geoparquet,
+    Geopackage,
+    /// In the order of its index
+    Flatgeobuf,
 }
 
 impl Format {
+    fn is_binary(self) -> bool {
+        matches!(self, Self::Geoparquet | Self::Geopackage | Self::Flatgeobuf)
+    }
+
     fn of(path: &Path) -> Result<Self> {
         let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
         match extension.to_str().unwrap_or_default() {
@@ -43,8 +56,10 @@ impl Format {
             "ndjson" | "jsonl" => Ok(Self::Ndjson),
             "geojson" => Ok(Self::Geojson),
             "parquet" | "geoparquet" => Ok(Self::Geoparquet),
+            "gpkg" => Ok(Self::Geopackage),
+            "fgb" => Ok(Self::Flatgeobuf),
             _ => Err(Error::invalid(format_args!(
-                "{}: end the name in .csv, .json, .ndjson, .geojson, .parquet or .txt, or give --format",
+                "{}: end the name in .csv, .json, .ndjson, .geojson, .parquet, .gpkg, .fgb or .txt, or give --format",
                 path.display()
             ))),
         }
@@ -82,9 +97,9 @@ impl Output {
             format,
             guard_formulas,
         };
-        if format == Format::Geoparquet && output.is_terminal() {
+        if format.is_binary() && output.is_terminal() {
             return Err(Error::invalid(
-                "GeoParquet is not for a terminal; give --output FILE",
+                "this format is not for a terminal; give --output FILE",
             ));
         }
         Ok(output)
@@ -96,11 +111,14 @@ impl Output {
 
     /// Whether each batch leaves the cursor at the start of a line.
     pub(super) fn ends_its_lines(&self) -> bool {
-        matches!(self.format, Format::Table | Format::Csv | Format::Ndjson)
+        matches!(
+            self.format,
+            Format::Table | Format::Expanded | Format::Csv | Format::Ndjson
+        )
     }
 
     pub(super) fn must_hold(&self, answers: usize) -> Result<()> {
-        if answers > 1 && (self.file.is_some() || self.format == Format::Geoparquet) {
+        if answers > 1 && (self.file.is_some() || self.format.is_binary()) {
             return Err(Error::invalid(format_args!(
                 "a file holds one answer, but there are {answers} queries"
             )));
@@ -109,8 +127,12 @@ impl Output {
     }
 
     pub(super) fn open(&self, schema: SchemaRef) -> Result<Writer> {
+        let layer = self.file.as_deref().and_then(Path::file_stem);
+        let layer = layer.map_or("answer".into(), |stem| stem.to_string_lossy().into_owned());
+        let located = |open| located::Located::new(schema.clone(), open).map(Box::new);
         let encoder: Box<dyn Encoder> = match self.format {
             Format::Table => Box::new(table::Table::new(&schema)),
+            Format::Expanded => Box::new(table::Expanded::default()),
             Format::Csv => Box::new(csv::Csv::new(
                 &schema,
                 self.guard_formulas,
@@ -118,8 +140,18 @@ impl Output {
             )),
             Format::Json => Box::new(Json::new(&schema, Layout::Array)?),
             Format::Ndjson => Box::new(Json::new(&schema, Layout::Lines)?),
-            Format::Geojson => Box::new(Json::new(&schema, Layout::Features)?),
-            Format::Geoparquet => Box::new(geoparquet::GeoParquet::new(&schema)?),
+            Format::Geojson => located(Box::new(|schema| {
+                Ok(Box::new(Json::new(schema, Layout::Features)?))
+            }))?,
+            Format::Geoparquet => located(Box::new(|schema| {
+                Ok(Box::new(geoparquet::GeoParquet::new(schema)?))
+            }))?,
+            Format::Geopackage => located(Box::new(move |schema| {
+                Ok(Box::new(geopackage::Answer::new(&layer, schema)?))
+            }))?,
+            Format::Flatgeobuf => located(Box::new(move |schema| {
+                Ok(Box::new(flatgeobuf::FlatGeobuf::new(&layer, schema)?))
+            }))?,
         };
         let (out, draft) = match &self.file {
             Some(path) => create(path).map_err(|cause| cannot_write(path, cause))?,
@@ -219,16 +251,21 @@ impl Writer {
 }
 
 /// The columns' names, for a format in which a second `name` would hide the first: it becomes `name_2`.
-fn distinct_names(schema: &Schema) -> Vec<String> {
-    let given: HashSet<&String> = schema.fields().iter().map(|field| field.name()).collect();
-    let mut names = Vec::new();
+/// The format takes two names as one if `fold` makes them equal.
+fn distinct_names(schema: &Schema, fold: fn(&str) -> String) -> Vec<String> {
+    let given: HashSet<_> = schema
+        .fields()
+        .iter()
+        .map(|field| fold(field.name()))
+        .collect();
+    let (mut names, mut taken) = (Vec::new(), HashSet::new());
     for field in schema.fields() {
         let numbered = (2..)
             .map(|n| format!("{}_{n}", field.name()))
-            .filter(|name| !given.contains(name));
+            .filter(|name| !given.contains(&fold(name)));
         let free = std::iter::once(field.name().clone())
             .chain(numbered)
-            .find(|name| !names.contains(name));
+            .find(|name| taken.insert(fold(name)));
         names.extend(free);
     }
     names

@@ -40,13 +40,7 @@ impl Encoder for Table {
     fn write(&mut self, batch: &RecordBatch, out: &mut Bytes) -> Result<(), Stop> {
         let columns = Cells::of(batch)?;
         for row in 0..batch.num_rows() {
-            let cells = columns.iter().map(|cells| {
-                let mut text = cells.text(row)?.unwrap_or_else(|| "NULL".to_owned());
-                if cells.array.data_type().is_binary() && text.len() > SHAPE_CHARACTERS {
-                    text.replace_range(text.floor_char_boundary(SHAPE_CHARACTERS - 1).., "…");
-                }
-                Ok(text)
-            });
+            let cells = columns.iter().map(|cells| shown(cells, row));
             self.grid.push(cells.collect::<Result<Vec<_>, Stop>>()?);
         }
         self.rows += batch.num_rows();
@@ -58,6 +52,40 @@ impl Encoder for Table {
 
     fn finish(&mut self, out: &mut Bytes) -> Result<(), Stop> {
         self.grid.flush(out)?;
+        Ok(writeln!(out, "({})", count(self.rows, "row"))?)
+    }
+}
+
+fn shown(cells: &Cells, row: usize) -> Result<String, Stop> {
+    let mut text = cells.text(row)?.unwrap_or_else(|| "NULL".to_owned());
+    if cells.array.data_type().is_binary() && text.len() > SHAPE_CHARACTERS {
+        text.replace_range(text.floor_char_boundary(SHAPE_CHARACTERS - 1).., "…");
+    }
+    Ok(text)
+}
+
+/// Each row as a list of its columns' names and whole values.
+#[derive(Default)]
+pub(super) struct Expanded {
+    rows: usize,
+}
+
+impl Encoder for Expanded {
+    fn write(&mut self, batch: &RecordBatch, out: &mut Bytes) -> Result<(), Stop> {
+        let columns = Cells::of(batch)?;
+        for row in 0..batch.num_rows() {
+            self.rows += 1;
+            let mut grid = Grid::new([(format!("row {}", self.rows).as_str(), false), ("", false)]);
+            for (field, cells) in batch.schema_ref().fields().iter().zip(&columns) {
+                grid.push([field.name(), cells.text(row)?.as_deref().unwrap_or("NULL")]);
+            }
+            grid.flush(out)?;
+            writeln!(out)?;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, out: &mut Bytes) -> Result<(), Stop> {
         Ok(writeln!(out, "({})", count(self.rows, "row"))?)
     }
 }

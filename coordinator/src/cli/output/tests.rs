@@ -105,9 +105,17 @@ async fn an_unfinished_file_leaves_the_old_one_and_no_draft() {
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
 }
 
-#[test]
-fn geojson_refuses_shapes_without_a_crs() {
-    let output = Output::new(None, Some(Format::Geojson), true).unwrap();
-    let error = output.open(batch(&[], "{}").schema()).err().unwrap();
+#[tokio::test]
+async fn geojson_refuses_shapes_without_a_crs() {
+    let (folder, batch) = (tempfile::tempdir().unwrap(), batch(&[Some("a")], "{}"));
+    let output = Output::new(Some(folder.path().join("a.geojson")), None, true).unwrap();
+    let written = output
+        .open(batch.schema())
+        .unwrap()
+        .write(vec![batch])
+        .await;
+    let Err(Stop::Failed(error)) = written else {
+        panic!("it was written")
+    };
     assert!(error.message.contains("column geom has no CRS"), "{error}");
 }

@@ -8,12 +8,13 @@ use std::time::Instant;
 
 use bytesize::ByteSize;
 use geofed_shared::Error;
-use geofed_shared::serving::suggestion;
+use geofed_shared::protocol::v1::ListedTable;
+use geofed_shared::serving::{read_text, suggestion};
 use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 
-use super::client::{Client, Target};
+use super::client::{Client, OwnTables, Target};
 use super::output::{Format, Output};
 use super::{Stop, complain, query, relations, tables};
 use editing::Editing;
@@ -23,10 +24,22 @@ const HELP: &str = r"End a statement with a semicolon. Tab completes names, a fu
 SET geofed.* and CREATE RELATION hold for the rest of this shell.
   \d           list the tables
   \d TABLE     list a table's columns
+  \table N=F   use your file F as the table N
+  \i FILE      run the statements of a file
+  \o FILE      write each answer to a file, in the format of its name; \o alone ends that
+  \x           show each value on a line of its own, or end that
   \relations   draw the tree of relations
   \reset       forget each SET and CREATE RELATION
   \timing      turn timing off or on
   \q           quit";
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    own: OwnTables,
+    #[command(flatten)]
+    target: Target,
+}
 
 struct Shell {
     client: Client,
@@ -34,10 +47,13 @@ struct Shell {
     /// The settings and definitions so far. A coordinator keeps none, so they go with each query.
     preamble: String,
     timing: bool,
+    is_expanded: bool,
+    /// Where answers go, if not to the terminal.
+    file: Option<PathBuf>,
 }
 
-pub(super) async fn run(target: Target) -> Result<(), Stop> {
-    let client = target.connect().await?;
+pub(super) async fn run(Arguments { own, target }: Arguments) -> Result<(), Stop> {
+    let client = own.connect(target).await?;
     let config = Config::builder()
         .completion_type(CompletionType::List)
         .max_history_size(5000);
@@ -47,6 +63,8 @@ pub(super) async fn run(target: Target) -> Result<(), Stop> {
         editor: editor.map_err(Error::internal)?,
         preamble: String::new(),
         timing: true,
+        is_expanded: false,
+        file: None,
     };
     let editing = Editing::default();
     tokio::spawn({
@@ -99,7 +117,37 @@ impl Shell {
 
     async fn command(&mut self, command: &str) -> Result<(), Stop> {
         let (verb, argument) = command.split_once(' ').unwrap_or((command, ""));
-        match (verb, argument.trim()) {
+        match (verb, argument.trim().trim_matches(['\'', '"'])) {
+            ("d", name) if self.client.owns(name) => {
+                let sql = format!("SELECT * FROM {} LIMIT 0", sql::quoted(name));
+                let schema = self.client.query(&sql, None).await?.schema;
+                let columns = schema
+                    .fields()
+                    .iter()
+                    .map(|field| geofed_server::column::describe(field));
+                tables::print_one(&ListedTable {
+                    columns: columns.collect(),
+                    ..ListedTable::default()
+                })?
+            }
+            ("table", argument) => self.client.add(argument).await?,
+            ("i", file) if !file.is_empty() => self.statements(&read_text(file.as_ref())?).await?,
+            ("o", "") => self.file = None,
+            ("o", file) => {
+                self.file = Output::new(Some(file.into()), None, true).map(|_| Some(file.into()))?
+            }
+            ("x", choice @ ("" | "on" | "off")) => {
+                self.is_expanded = if choice.is_empty() {
+                    !self.is_expanded
+                } else {
+                    choice == "on"
+                };
+                writeln!(
+                    io::stdout(),
+                    "Expanded display is {}.",
+                    if self.is_expanded { "on" } else { "off" }
+                )?;
+            }
             ("d" | "dt", name) => self.describe(name).await?,
             ("relations", "") => relations::print(&self.client, &self.preamble).await?,
             ("reset", "") => self.preamble.clear(),
@@ -145,7 +193,16 @@ impl Shell {
     }
 
     async fn statements(&mut self, input: &str) -> Result<(), Stop> {
-        let output = Output::new(None, Some(Format::Table), true)?;
+        let shown = if self.is_expanded {
+            Format::Expanded
+        } else {
+            Format::Table
+        };
+        let output = Output::new(
+            self.file.clone(),
+            self.file.is_none().then_some(shown),
+            true,
+        )?;
         for statement in editing::statements(input).0 {
             let request = format!("{}{statement};\n", self.preamble);
             if sql::is_preamble(statement) {
@@ -158,6 +215,9 @@ impl Shell {
             }
             let began = Instant::now();
             let progress = query::answer(&self.client, &request, &output, None).await?;
+            if let Some(file) = &self.file {
+                writeln!(io::stdout(), "Wrote {}.", file.display())?;
+            }
             for note in &progress.notes {
                 writeln!(
                     io::stderr(),

@@ -103,6 +103,18 @@ pub(super) fn define(f: &mut Library) {
     .scale(Scale::Argument)
     .internal();
     f.scalar(
+        "within_length(text, int4) text",
+        |text: &str, length: i64| match text.trim_end_matches(' ').chars().count() as i64 <= length
+        {
+            true => Ok(text.to_owned()),
+            false => Err(crate::SqlState::STRING_DATA_RIGHT_TRUNCATION.error(format!(
+                "value too long for a column of {length} characters"
+            ))),
+        },
+    )
+    .internal()
+    .doc("The text, unless it is too long to store.");
+    f.scalar(
         "varchar(varchar, int4) varchar",
         |text: &str, length: i64| text.chars().take(length as usize).collect::<String>(),
     )

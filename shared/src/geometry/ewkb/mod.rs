@@ -2,6 +2,7 @@
 //!
 //! Every function here takes WKB, ISO WKB or EWKB in either byte order.
 
+mod curves;
 pub(crate) mod walk;
 
 use self::walk::{Event, Header, Role, plain_point, runs, walk};
@@ -51,6 +52,11 @@ pub fn with_srid(bytes: &[u8], mut srid: Srid, out: &mut Vec<u8>) -> Result<()> 
         // Only the outermost header carries it.
         Header::new(header.kind, header.axes, std::mem::take(&mut srid)).write_extended(out);
     })
+}
+
+/// The shape with its circular arcs drawn as lines, as `ST_CurveToLine` draws them.
+pub fn without_curves(bytes: &[u8]) -> Result<Vec<u8>> {
+    Ok(curves::read(bytes)?.to_ewkb())
 }
 
 pub fn to_iso_wkb(bytes: &[u8]) -> Result<Vec<u8>> {
@@ -116,6 +122,11 @@ pub fn to_geojson(bytes: &[u8]) -> Result<String> {
         None,
         None,
     ))
+}
+
+/// Reads a GeoJSON geometry object, whose SRID is unknown unless it has a `crs`.
+pub fn from_geojson(object: &serde_json::Value) -> Result<Vec<u8>> {
+    Ok(geojson::read(object, Srid::UNKNOWN)?.to_ewkb())
 }
 
 /// Parses WKT or EWKT. The SRID is `default` unless the text gives one.

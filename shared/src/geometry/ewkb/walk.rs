@@ -20,7 +20,7 @@ pub(crate) struct Header {
     pub kind: Kind,
     pub axes: Axes,
     pub srid: Srid,
-    big_endian: bool,
+    pub(super) big_endian: bool,
 }
 
 impl Header {
@@ -205,7 +205,7 @@ pub(crate) fn plain_point(bytes: &[u8]) -> Option<(Coord, Srid)> {
     (x.is_finite() && y.is_finite()).then_some((Coord { x, y }, Srid(srid)))
 }
 
-struct Input<'a>(&'a [u8]);
+pub(super) struct Input<'a>(pub(super) &'a [u8]);
 
 impl<'a> Input<'a> {
     #[inline]
@@ -216,7 +216,7 @@ impl<'a> Input<'a> {
     }
 
     #[inline]
-    fn word(&mut self, big_endian: bool) -> Result<u32> {
+    pub(super) fn word(&mut self, big_endian: bool) -> Result<u32> {
         self.take().map(if big_endian {
             u32::from_be_bytes
         } else {
@@ -226,6 +226,16 @@ impl<'a> Input<'a> {
 
     #[inline]
     fn header(&mut self) -> Result<Header> {
+        let kind = |code| Kind::from_code(code % 1000).ok_or_else(|| unknown_type(code));
+        Ok(self.header_with(kind)?.0)
+    }
+
+    /// Also gives the code of its type, from which `kind` tells how to take it.
+    #[inline]
+    pub(super) fn header_with(
+        &mut self,
+        kind: impl Fn(u32) -> Result<Kind>,
+    ) -> Result<(Header, u32)> {
         let big_endian = match self.take()? {
             [0] => true,
             [1] => false,
@@ -233,8 +243,10 @@ impl<'a> Input<'a> {
         };
         let word = self.word(big_endian)?;
         let code = word & !(Z_FLAG | M_FLAG | SRID_FLAG);
-        let kind = Kind::from_code(code % 1000).filter(|_| code < 4000);
-        let kind = kind.ok_or_else(|| unknown_type(code))?;
+        if code >= 4000 {
+            return Err(unknown_type(code));
+        }
+        let kind = kind(code)?;
         let axes = Axes {
             z: word & Z_FLAG != 0 || (code / 1000) & 1 != 0,
             m: word & M_FLAG != 0 || (code / 1000) & 2 != 0,
@@ -250,16 +262,17 @@ impl<'a> Input<'a> {
         } else {
             Srid(srid)
         };
-        Ok(Header {
+        let header = Header {
             kind,
             axes,
             srid,
             big_endian,
-        })
+        };
+        Ok((header, code))
     }
 
     #[inline]
-    fn run(&mut self, header: Header, role: Role) -> Result<Event<'a>> {
+    pub(super) fn run(&mut self, header: Header, role: Role) -> Result<Run<'a>> {
         let vertices = if role == Role::Point {
             1
         } else {
@@ -268,11 +281,11 @@ impl<'a> Input<'a> {
         let length = (vertices as usize).saturating_mul(8 * header.axes.count());
         let (run, rest) = self.0.split_at_checked(length).ok_or_else(cut_short)?;
         self.0 = rest;
-        Ok(Event::Run(Run {
+        Ok(Run {
             role,
             ordinates: run.as_chunks().0,
             header,
-        }))
+        })
     }
 
     fn content(
@@ -291,21 +304,19 @@ impl<'a> Input<'a> {
                 Role::Line
             };
             visit(Event::Begin(header, None))?;
-            visit(self.run(header, role)?)?;
+            visit(Event::Run(self.run(header, role)?))?;
             return visit(Event::End);
         }
         let count = self.word(header.big_endian)?;
         visit(Event::Begin(header, Some(count)))?;
         for position in 0..count {
             if header.kind == Kind::Polygon {
-                visit(self.run(
-                    header,
-                    if position == 0 {
-                        Role::Shell
-                    } else {
-                        Role::Hole
-                    },
-                )?)?;
+                let role = if position == 0 {
+                    Role::Shell
+                } else {
+                    Role::Hole
+                };
+                visit(Event::Run(self.run(header, role)?))?;
                 continue;
             }
             let member = self.header()?;
@@ -320,7 +331,7 @@ impl<'a> Input<'a> {
 }
 
 #[cold]
-fn damaged(cause: &str) -> Error {
+pub(super) fn damaged(cause: &str) -> Error {
     Error::invalid(format!("damaged WKB: {cause}"))
 }
 
@@ -340,7 +351,7 @@ pub(crate) fn too_deep() -> Error {
 }
 
 #[cold]
-fn unknown_type(code: u32) -> Error {
+pub(super) fn unknown_type(code: u32) -> Error {
     match code % 1000 {
         8..=17 if code < 4000 => Error::unsupported(format!(
             "curves and surfaces are not supported (WKB type {code}): \

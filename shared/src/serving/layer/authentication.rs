@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use http::header::AUTHORIZATION;
 use rustls::pki_types::CertificateDer;
-use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 use tower::{Layer, ServiceExt, service_fn};
 
 use super::{Request, Stack, refusal};
@@ -66,10 +65,9 @@ impl Layer<Stack> for Authentication {
             let header = request.headers().get(AUTHORIZATION);
             let token =
                 header.map(|header| Presented::parse(header.as_bytes()).unwrap_or_default());
-            let connection = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>();
-            let chain = connection.and_then(TlsConnectInfo::peer_certs);
-            let identity =
-                authentication.identify(token.as_ref(), chain.as_deref().map(Vec::as_slice));
+            let peer = request.extensions().get::<crate::serving::Peer>();
+            let identity = authentication
+                .identify(token.as_ref(), peer.and_then(|peer| peer.chain.as_deref()));
             let inner = inner.clone();
             async move {
                 match identity {

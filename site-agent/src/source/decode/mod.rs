@@ -14,19 +14,20 @@ use geofed_shared::geometry::{Space, boxes_to_array, ewkb};
 use geofed_shared::protocol::Oid;
 use geofed_shared::{Error, Result};
 
-use shape::ShapeBuilder;
+pub(super) use shape::ShapeBuilder;
 pub(crate) use shape::ShapeDecoder;
-use value::ValueBuilder;
+pub(super) use value::{ValueBuilder, timestamp};
 
+use super::Wanted;
 use super::database::Row;
 use super::relation::{Encoding, ShapeType};
 use super::sql::Fields;
-use super::{Definition, Wanted};
+use super::stored::StoredTable;
 
 /// A batch ends at either. Small ones stay in the cache and let the next stage start early; large
 /// ones cost less to hand over.
-const BATCH_BYTES: usize = 1 << 20;
-const BATCH_ROWS: usize = 16_384;
+pub(super) const BATCH_BYTES: usize = 1 << 20;
+pub(super) const BATCH_ROWS: usize = 16_384;
 
 pub(super) struct Decoder {
     /// Each with its column's name, for errors.
@@ -44,7 +45,7 @@ enum Builder {
 
 /// How a wanted column follows from the array of a builder.
 #[derive(Clone, Copy)]
-enum Output {
+pub(super) enum Output {
     Oid,
     Value(usize),
     Shape {
@@ -59,7 +60,7 @@ enum Output {
 impl Decoder {
     /// Adds what it needs to `fields`. Without `headers`, that is only the columns as they are stored.
     pub(super) fn new(
-        table: &Definition,
+        table: &StoredTable,
         wanted: &[Wanted],
         headers: bool,
         fields: &mut Fields,
@@ -80,7 +81,7 @@ impl Decoder {
 
     fn plan(
         &mut self,
-        table: &Definition,
+        table: &StoredTable,
         wanted: &Wanted,
         headers: bool,
         fields: &mut Fields,
@@ -219,22 +220,30 @@ impl Decoder {
             Builder::Shape(builder) => builder.finish(),
         });
         let arrays: Vec<_> = arrays.collect::<Result<_>>()?;
-        let oids: ArrayRef = Arc::new(UInt64Array::from(std::mem::take(&mut self.oids)));
-        let columns = self
-            .outputs
-            .iter()
-            .map(|output| output.array(&arrays, &oids));
-        let columns: Vec<_> = columns.collect::<Result<_>>()?;
-        let fields = columns.iter().enumerate().map(|(position, column)| {
-            Field::new(position.to_string(), column.data_type().clone(), true)
-        });
-        let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-        let options = RecordBatchOptions::new().with_row_count(Some(self.rows));
-        (self.rows, self.bytes) = (0, 0);
-        Ok(Some(RecordBatch::try_new_with_options(
-            schema, columns, &options,
-        )?))
+        let rows = std::mem::take(&mut self.rows);
+        self.bytes = 0;
+        assemble(&self.outputs, &arrays, std::mem::take(&mut self.oids), rows).map(Some)
     }
+}
+
+/// The batch that a read wants, of so many rows.
+pub(super) fn assemble(
+    outputs: &[Output],
+    arrays: &[ArrayRef],
+    oids: Vec<u64>,
+    rows: usize,
+) -> Result<RecordBatch> {
+    let oids: ArrayRef = Arc::new(UInt64Array::from(oids));
+    let columns = outputs.iter().map(|output| output.array(arrays, &oids));
+    let columns: Vec<_> = columns.collect::<Result<_>>()?;
+    let fields = columns.iter().enumerate().map(|(position, column)| {
+        Field::new(position.to_string(), column.data_type().clone(), true)
+    });
+    let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(
+        schema, columns, &options,
+    )?)
 }
 
 impl Output {

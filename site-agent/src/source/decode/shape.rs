@@ -5,14 +5,15 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, LargeBinaryArray, NullBufferBuilder};
 use arrow::buffer::OffsetBuffer;
 use geofed_shared::geometry::{Space, Srid, ewkb};
-use geofed_shared::{Error, Result};
+use geofed_shared::{Error, ErrorKind, Result};
 
 use super::BATCH_BYTES;
 use super::value::float;
+use crate::source::config::Curves;
 use crate::source::database::{Cell, Row};
-use crate::source::definition::ShapeDefinition;
 use crate::source::relation::{Encoding, Relation, ShapeType};
 use crate::source::sql::Fields;
+use crate::source::stored::ShapeDefinition;
 
 pub(crate) struct ShapeDecoder {
     pub(super) field: usize,
@@ -20,6 +21,7 @@ pub(crate) struct ShapeDecoder {
     encoding: Encoding,
     srid: Option<Srid>,
     shape_type: ShapeType,
+    pub(in crate::source) curves: Curves,
 }
 
 impl ShapeDecoder {
@@ -31,6 +33,7 @@ impl ShapeDecoder {
     ) -> Result<Self> {
         let stored = &shape.stored;
         let mut decoder = Self::of_field(0, stored.encoding, stored.srid, stored.shape_type);
+        decoder.curves = shape.curves;
         for (field, holder) in [&mut decoder.field, &mut decoder.y_field]
             .into_iter()
             .zip(&shape.holders)
@@ -40,7 +43,7 @@ impl ShapeDecoder {
         Ok(decoder)
     }
 
-    pub(super) fn of_field(
+    pub(in crate::source) fn of_field(
         field: usize,
         encoding: Encoding,
         srid: Option<Srid>,
@@ -52,6 +55,7 @@ impl ShapeDecoder {
             encoding,
             srid,
             shape_type,
+            curves: Curves::Refuse,
         }
     }
 
@@ -61,12 +65,19 @@ impl ShapeDecoder {
         match (self.encoding, row.cell(self.field)) {
             (_, Cell::Null) => return Ok(false),
             (Encoding::Xy, x) => return point(x, row.cell(self.y_field), srid, out),
-            (Encoding::Native(unpack), Cell::Bytes(blob)) => unpack(blob, srid, out)?,
+            (Encoding::Native(unpack), Cell::Bytes(blob)) => {
+                let (wkb, srid) = unpack(blob, srid)?;
+                self.append(&wkb, |wkb| ewkb::with_srid(wkb, srid, out))?
+            }
+            (Encoding::Point(unpack), Cell::Bytes(point)) => unpack(point, srid, out)?,
             // Text has no NULL in the files that plain tables are often loaded from.
             (Encoding::Wkb | Encoding::Wkt, Cell::Text([])) => return Ok(false),
-            (Encoding::Wkb, Cell::Bytes(wkb)) => ewkb::normalize(wkb, srid, out)?,
+            (Encoding::Wkb, Cell::Bytes(wkb)) => {
+                self.append(wkb, |wkb| ewkb::normalize(wkb, srid, out))?
+            }
             (Encoding::Wkb, Cell::Text(digits)) => {
-                ewkb::normalize(&ewkb::from_hex(digits).ok_or_else(no_shape)?, srid, out)?
+                let wkb = ewkb::from_hex(digits).ok_or_else(no_shape)?;
+                self.append(&wkb, |wkb| ewkb::normalize(wkb, srid, out))?
             }
             (Encoding::Wkt, text) => {
                 out.extend(ewkb::from_wkt(&text.text().ok_or_else(no_shape)?, srid)?)
@@ -75,6 +86,23 @@ impl ShapeDecoder {
         }
         self.check(&out[start..])?;
         Ok(true)
+    }
+
+    /// `write` refuses curves, and then leaves its output as it was.
+    fn append(&self, wkb: &[u8], mut write: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        match write(wkb) {
+            Err(error) if error.kind == ErrorKind::Unsupported => {
+                let lines = ewkb::without_curves(wkb)?;
+                match self.curves {
+                    Curves::Lines => write(&lines),
+                    Curves::Refuse => Err(Error::bad_data(
+                        "the shape has curves: set `curves = \"lines\"` for it in the agent's config, \
+                         and they are turned into lines as ST_CurveToLine does",
+                    )),
+                }
+            }
+            outcome => outcome,
+        }
     }
 
     /// The planner relies on the declared SRID and type, and few databases enforce them.
@@ -120,7 +148,7 @@ fn point(x: Cell, y: Cell, srid: Srid, out: &mut Vec<u8>) -> Result<bool> {
 }
 
 /// Decodes straight into the buffers of a geometry array.
-pub(super) struct ShapeBuilder {
+pub(crate) struct ShapeBuilder {
     pub decoder: ShapeDecoder,
     bytes: Vec<u8>,
     offsets: Vec<i64>,
@@ -128,7 +156,7 @@ pub(super) struct ShapeBuilder {
 }
 
 impl ShapeBuilder {
-    pub(super) fn new(decoder: ShapeDecoder) -> Self {
+    pub(crate) fn new(decoder: ShapeDecoder) -> Self {
         Self {
             decoder,
             bytes: Vec::new(),
@@ -138,7 +166,7 @@ impl ShapeBuilder {
     }
 
     /// Gives the bytes that it added.
-    pub(super) fn push(&mut self, row: &dyn Row) -> Result<usize> {
+    pub(crate) fn push(&mut self, row: &dyn Row) -> Result<usize> {
         let start = self.bytes.len();
         // A batch that has come this far will likely fill up, and each doubling would copy it.
         if start > BATCH_BYTES / 16 {
@@ -151,7 +179,7 @@ impl ShapeBuilder {
         Ok(self.bytes.len() - start)
     }
 
-    pub(super) fn finish(&mut self) -> Result<ArrayRef> {
+    pub(crate) fn finish(&mut self) -> Result<ArrayRef> {
         let offsets = OffsetBuffer::new(std::mem::replace(&mut self.offsets, vec![0]).into());
         let bytes = std::mem::take(&mut self.bytes);
         Ok(Arc::new(LargeBinaryArray::try_new(

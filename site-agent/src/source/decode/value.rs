@@ -14,7 +14,7 @@ use geofed_shared::{Error, Result};
 
 use crate::source::database::Cell;
 
-pub(super) enum ValueBuilder {
+pub(crate) enum ValueBuilder {
     Boolean(BooleanBuilder),
     Int16(Int16Builder),
     Int32(Int32Builder),
@@ -30,7 +30,7 @@ pub(super) enum ValueBuilder {
 }
 
 impl ValueBuilder {
-    pub(super) fn new(data_type: &DataType) -> Result<Self> {
+    pub(crate) fn new(data_type: &DataType) -> Result<Self> {
         Ok(match *data_type {
             DataType::Boolean => Self::Boolean(BooleanBuilder::new()),
             DataType::Int16 => Self::Int16(Int16Builder::new()),
@@ -59,7 +59,7 @@ impl ValueBuilder {
     }
 
     /// Gives about the bytes that it added.
-    pub(super) fn push(&mut self, cell: Cell) -> Result<usize> {
+    pub(crate) fn push(&mut self, cell: Cell) -> Result<usize> {
         macro_rules! append {
             ($builder:expr, $value:expr, $expected:expr) => {
                 match cell {
@@ -100,7 +100,7 @@ impl ValueBuilder {
         })
     }
 
-    pub(super) fn finish(&mut self) -> ArrayRef {
+    pub(crate) fn finish(&mut self) -> ArrayRef {
         match self {
             Self::Boolean(builder) => Arc::new(builder.finish()),
             Self::Int16(builder) => Arc::new(builder.finish()),
@@ -156,23 +156,31 @@ pub(super) fn float(cell: Cell) -> Option<f64> {
 fn date(cell: Cell) -> Option<i32> {
     match cell {
         Cell::Date(days) => days.try_into().ok(),
-        Cell::Text(_) => Date32Type::parse(cell.text()?.trim()),
+        Cell::Text(_) => Date32Type::parse(&with_dashes(cell.text()?.trim())),
         _ => None,
     }
 }
 
+/// GDAL has long written `2024/01/31`. Only a date that begins with its year is without doubt.
+fn with_dashes(text: &str) -> String {
+    match text.as_bytes().get(4) {
+        Some(b'/') => text.replacen('/', "-", 2),
+        _ => text.to_owned(),
+    }
+}
+
 /// Text with an offset is converted to UTC. A number could count from any epoch, so it is refused.
-fn timestamp(cell: Cell) -> Option<i64> {
+pub(crate) fn timestamp(cell: Cell) -> Option<i64> {
     const UP_TO_MINUTES: usize = "2000-01-01T00:00".len();
     match cell {
         Cell::Timestamp(micros) => Some(micros),
         Cell::Text(_) => {
-            let text = cell.text()?;
-            let parsed = match text.trim().split_at_checked(UP_TO_MINUTES) {
+            let text = with_dashes(cell.text()?.trim());
+            let parsed = match text.split_at_checked(UP_TO_MINUTES) {
                 Some((minutes, zone)) if !zone.starts_with(':') => {
                     string_to_datetime(&Utc, &format!("{minutes}:00{zone}"))
                 }
-                _ => string_to_datetime(&Utc, text.trim()),
+                _ => string_to_datetime(&Utc, &text),
             };
             Some(parsed.ok()?.timestamp_micros())
         }

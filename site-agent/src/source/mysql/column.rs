@@ -44,6 +44,16 @@ impl ColumnType<'_> {
             // Compared as it is, the year 2001 would equal 1.
             ("year", _) => faithful(DataType::Int16, &format!("({sql} + 0)")),
             ("bit", _) => faithful(DataType::Decimal128(20, 0), &format!("({sql} + 0)")),
+            // With decimals in its type, the server would round both sides of a comparison to them.
+            ("float" | "double", _) if self.declared.contains(',') => {
+                let exact = format!("({sql} + 0e0)");
+                let data_type = if self.name == "float" {
+                    DataType::Float32
+                } else {
+                    DataType::Float64
+                };
+                (data_type, sql.into(), Operand::faithful(&exact))
+            }
             ("float", _) => faithful(DataType::Float32, sql),
             ("double", _) => faithful(DataType::Float64, sql),
             ("decimal", _) if self.precision <= DECIMAL128_MAX_PRECISION => {

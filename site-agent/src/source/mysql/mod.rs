@@ -7,7 +7,6 @@ mod dialect;
 mod spatial;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use geofed_shared::serving::read_text;
 use geofed_shared::{Error, ErrorKind, Result};
 use sqlx::ConnectOptions;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlSslMode};
@@ -15,14 +14,15 @@ use url::Url;
 
 use super::database::{Connection, Database, Purpose};
 use super::driver::{CONNECT_TIMEOUT, Driver, no_answer, with_causes};
-use super::location::{Location, malformed};
+use super::location::{Location, malformed, query_pairs, unknown};
 use super::sql::Dialect;
-use super::tls::TlsMode;
+use super::tls::{TlsMode, pem_text};
 
 /// Whatever the server's defaults are, none may change a value or shorten an answer. It also has to
-/// wait for a slow reader.
+/// wait for a slow reader. MySQL 8 would give the row counts of a day ago; MariaDB skips that comment.
 const SETTINGS: &str = "SET NAMES utf8mb4, time_zone = '+00:00', sql_mode = '', sql_auto_is_null = 0, \
-                        sql_select_limit = 18446744073709551615, net_write_timeout = 86400, autocommit = 1";
+                        sql_select_limit = 18446744073709551615, net_write_timeout = 86400, autocommit = 1 \
+                        /*!80003 , information_schema_stats_expiry = 0 */";
 
 /// Parameters of a URL that are accepted and have no effect, since the agent sets these itself.
 const IGNORED_PARAMETERS: &str = "abs_conn_ttl abs_conn_ttl_jitter built_in_roots client_found_rows compression conn_ttl \
@@ -40,18 +40,23 @@ pub(super) struct MySql {
 
 impl MySql {
     pub(super) fn new(url: &str) -> Result<Self> {
-        let location = Location::parse(url, "MYSQL_PWD")?;
-        let url = Url::parse(&location.url).map_err(|_| malformed("mysql"))?;
-        let mut options = MySqlConnectOptions::from_url(&url).map_err(|_| malformed("mysql"))?;
-        for (key, value) in url.query_pairs() {
-            match &*key {
-                "socket" => {}
+        let (base, query) = url.split_once('?').unwrap_or((url, ""));
+        let mut location = Location::new(query_pairs(query), "MYSQL_PWD")?;
+        let parsed = Url::parse(base).map_err(|_| malformed("mysql"))?;
+        let mut options = MySqlConnectOptions::from_url(&parsed).map_err(|_| malformed("mysql"))?;
+        for (key, value) in &location.parameters {
+            match key.as_str() {
+                "socket" => options = options.socket(value),
                 "enable_cleartext_plugin" => {
                     options = options.enable_cleartext_plugin(value == "true")
                 }
                 key if IGNORED_PARAMETERS.split(' ').any(|ignored| ignored == key) => {}
-                _ => return Err(malformed("mysql")),
+                _ => return Err(unknown(key, url)),
             }
+        }
+        // MySQL's own client takes a socket as safe, and the server then often offers no TLS.
+        if options.get_socket().is_some() && location.tls.mode == TlsMode::Prefer {
+            location.tls.mode = TlsMode::Disable;
         }
         if options.get_database().is_none() {
             return Err(Error::invalid(
@@ -68,7 +73,7 @@ impl MySql {
         Ok(Self {
             location,
             options,
-            has_password: url.password().is_some(),
+            has_password: parsed.password().is_some(),
         })
     }
 
@@ -90,8 +95,8 @@ impl MySql {
         });
         if let (Some(certificate), Some(key)) = (&tls.certificate, &tls.key) {
             options = options
-                .ssl_client_cert_from_pem(read_text(certificate)?)
-                .ssl_client_key_from_pem(read_text(key)?);
+                .ssl_client_cert_from_pem(pem_text(certificate)?)
+                .ssl_client_key_from_pem(pem_text(key)?);
         }
         if !self.has_password
             && let Some(password) = self.location.password()?
@@ -153,5 +158,9 @@ fn failure(error: sqlx::Error) -> Error {
         (_, "42") => ErrorKind::Unsupported,
         _ => ErrorKind::Unavailable,
     };
-    Error::new(kind, format!("MySQL: {}", refusal.message()))
+    let hint = match refusal.number() {
+        1419 => ". The quadtree's triggers need SUPER, or log_bin_trust_function_creators = 1",
+        _ => "",
+    };
+    Error::new(kind, format!("MySQL: {}{hint}", refusal.message()))
 }

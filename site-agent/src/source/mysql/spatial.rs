@@ -1,9 +1,10 @@
 //! Geometry columns. They are read as they are stored, an SRID and then WKB with longitude first,
 //! which spares us the axis order of MySQL 8's functions.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use geofed_shared::geometry::{Bbox, Srid, ewkb};
+use geofed_shared::geometry::{Bbox, Srid};
 use geofed_shared::join::merge_boxes;
 use geofed_shared::protocol::Value;
 use geofed_shared::{Error, Result};
@@ -16,6 +17,9 @@ use crate::source::sql::Select;
 /// The server tests each row that it finds against the boxes in turn, even after using an index.
 const MOST_BOXES: usize = 32;
 const MOST_BOXES_IN_A_SCAN: usize = 4;
+
+/// MySQL 8 searches its index for one box at a time. Each is a subquery, which takes time to plan.
+const MOST_SUBQUERIES: usize = 256;
 
 /// The server's R-tree computes areas, which must stay finite.
 const LARGEST_BOUND: f64 = 1e100;
@@ -59,7 +63,19 @@ impl SpatialColumn {
                 .map(widen)
                 .collect::<Vec<_>>()
         };
-        let mut probes = merged(MOST_BOXES);
+        let key = select
+            .relation
+            .key
+            .iter()
+            .filter(|_| select.relation.key_is_required());
+        let key = key
+            .filter_map(|name| Some(&select.relation.column(name).ok()?.sql))
+            .collect_vec();
+        let mut probes = merged(match self.flavor {
+            Flavor::MariaDb => MOST_BOXES,
+            Flavor::MySql { .. } if key.is_empty() => 1,
+            Flavor::MySql { .. } => MOST_SUBQUERIES,
+        });
         if !probes.iter().all(|probe| {
             Bbox::new(-LARGEST_BOUND, -LARGEST_BOUND, LARGEST_BOUND, LARGEST_BOUND).contains(probe)
         }) {
@@ -79,14 +95,36 @@ impl SpatialColumn {
             }
             Flavor::MySql { .. } => (format!("ST_SRID({sql}, 0)"), String::new()),
         };
-        if !self.is_index() || column != *sql {
+        let uses_index = self.is_index() && column == *sql;
+        if !uses_index {
             probes = merged(MOST_BOXES_IN_A_SCAN);
         }
-        let mut tests = probes.iter().map(|probe| {
+        let tests = probes.iter().map(|probe| {
             let probe = select.bind_value(Value::Bytes(probe.to_ewkb(Srid::UNKNOWN)));
             format!("MBRIntersects({column}, ST_GeomFromWKB(CAST({probe} AS BINARY){system}))")
         });
-        Some(format!("({})", tests.join(" OR ")))
+        let tests = tests.collect_vec();
+        if !uses_index || self.flavor == Flavor::MariaDb || tests.len() == 1 {
+            return Some(format!("({})", tests.join(" OR ")));
+        }
+        // MySQL 8 would scan the table for a list of tests with OR between them.
+        let (table, key) = (&select.relation.sql, key.iter().zip(1..));
+        let fields = key
+            .clone()
+            .map(|(column, number)| format!("{column} AS k{number}"))
+            .join(", ");
+        let mut searches = tests
+            .iter()
+            .map(|test| format!("SELECT {fields} FROM {table} t WHERE {test}"));
+        select.from = format!(
+            "({}) b STRAIGHT_JOIN {}",
+            searches.join(" UNION "),
+            select.from
+        );
+        Some(
+            key.map(|(column, number)| format!("{column} = b.k{number}"))
+                .join(" AND "),
+        )
     }
 }
 
@@ -116,17 +154,17 @@ impl BoxFilter for SpatialColumn {
     }
 }
 
-fn unpack(blob: &[u8], default: Srid, out: &mut Vec<u8>) -> Result<()> {
+fn unpack(blob: &[u8], default: Srid) -> Result<(Cow<'_, [u8]>, Srid)> {
     let (srid, wkb) = blob
         .split_first_chunk()
         .ok_or_else(|| Error::bad_data("the shape's blob is damaged"))?;
     let own = Some(Srid(u32::from_le_bytes(*srid))).filter(|own| *own != Srid::UNKNOWN);
-    ewkb::with_srid(wkb, own.unwrap_or(default), out)
+    Ok((wkb.into(), own.unwrap_or(default)))
 }
 
 #[cfg(test)]
 mod tests {
-    use geofed_shared::geometry::Space;
+    use geofed_shared::geometry::{Space, ewkb};
     use geofed_shared::protocol::TableName;
 
     use super::*;

@@ -5,6 +5,7 @@ mod catalog;
 mod column;
 mod connection;
 mod dialect;
+mod parameters;
 mod place;
 mod postgis;
 mod wire;
@@ -16,19 +17,29 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::database::{Connection, Database, Purpose};
 use super::driver::{CONNECT_TIMEOUT, Driver, KEEPALIVE, no_answer, with_causes};
-use super::location::{Location, malformed};
+use super::location::Location;
 use super::sql::Dialect;
 use super::tls::TlsMode;
 
 pub(super) struct Postgres {
     location: Location,
+    parameters: parameters::Parameters,
     config: Config,
 }
 
 impl Postgres {
     pub(super) fn new(url: &str) -> Result<Self> {
-        let location = Location::parse(url, "PGPASSWORD")?;
-        let mut config: Config = location.url.parse().map_err(|_| malformed("postgresql"))?;
+        let parameters = parameters::gather(url)?;
+        let mut location = Location::new(parameters.clone(), "PGPASSWORD")?;
+        let mut config = parameters::config(url, &location.parameters)?;
+        let hosts = parameters::hosts(&parameters);
+        let is_local = hosts
+            .iter()
+            .all(|host| ["localhost", "127.0.0.1", "::1"].contains(host));
+        // The server offers no TLS on its socket, and libpq asks for none.
+        if hosts.iter().all(|host| host.starts_with('/')) {
+            location.tls.mode = TlsMode::Disable;
+        }
         if config.get_application_name().is_none() {
             config.application_name("geofed-agent");
         }
@@ -41,11 +52,15 @@ impl Postgres {
             .ssl_mode(match location.tls.mode {
                 TlsMode::Disable => SslMode::Disable,
                 // Encrypting what never leaves the machine would only cost time.
-                TlsMode::Prefer if location.is_local() => SslMode::Disable,
+                TlsMode::Prefer if is_local => SslMode::Disable,
                 TlsMode::Prefer => SslMode::Prefer,
                 _ => SslMode::Require,
             });
-        Ok(Self { location, config })
+        Ok(Self {
+            location,
+            parameters,
+            config,
+        })
     }
 }
 
@@ -57,7 +72,10 @@ impl Database for Postgres {
     fn connect(&self, _: Purpose) -> Result<Box<dyn Connection>> {
         let mut config = self.config.clone();
         if config.get_password().is_none()
-            && let Some(password) = self.location.password()?
+            && let Some(password) = self
+                .location
+                .password()?
+                .or_else(|| parameters::filed_password(&self.parameters))
         {
             config.password(password);
         }

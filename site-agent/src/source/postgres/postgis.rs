@@ -42,7 +42,7 @@ impl SpatialColumn {
         let shape_type = ShapeType::from_code((self.modifier.max(0) as u32 & 0xfc) >> 2);
         StoredShape {
             encoding: if self.holds_flat_points() {
-                Encoding::Native(unpack_point)
+                Encoding::Point(unpack_point)
             } else {
                 Encoding::Wkb
             },

@@ -14,9 +14,9 @@ use super::summary::Summary;
 use super::tile::{Grid, Tile};
 use crate::source::ShapeDecoder;
 use crate::source::database::{Cell, Connection, Row};
-use crate::source::definition::ShapeDefinition;
 use crate::source::relation::Relation;
 use crate::source::sql::{Dialect, Fields, Select, Statement};
+use crate::source::stored::ShapeDefinition;
 
 /// The entries of this many rows make a statement of at most a few megabytes.
 const ROWS_AT_ONCE: usize = 10_000;

@@ -24,9 +24,9 @@ pub(crate) use side_tables::{Names, SideTables, Watched, is_side_table};
 pub(crate) use summary::Summary;
 
 use crate::source::database::Connection;
-use crate::source::definition::ShapeDefinition;
 use crate::source::relation::{BoxFilter, Relation};
 use crate::source::sql::Select;
+use crate::source::stored::ShapeDefinition;
 
 /// What it costs to start another range scan, in index entries that could be read instead.
 pub(crate) const SEEK_COST: f64 = 64.0;

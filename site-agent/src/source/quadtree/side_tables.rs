@@ -5,9 +5,9 @@ use geofed_shared::protocol::TableName;
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
-use crate::source::definition::ShapeDefinition;
 use crate::source::relation::{Relation, RelationKind, StoredColumn};
 use crate::source::sql::{Select, Statement};
+use crate::source::stored::ShapeDefinition;
 
 const PREFIX: &str = "geofed_qt_";
 pub(crate) const SUMMARY: &str = "summary";

@@ -16,7 +16,6 @@ mod worker;
 use std::sync::Arc;
 
 use arrow::util::display::array_value_to_string;
-use async_trait::async_trait;
 use futures::StreamExt;
 use geofed_shared::protocol::Oid;
 use geofed_shared::{Error, ErrorKind};
@@ -30,7 +29,10 @@ use record::Record;
 use scratch::Scratch;
 
 use super::pool::Pool;
-use super::{Access, Definition, Read, Reading, Snapshot, Wanted};
+use super::stored::StoredTable;
+use super::{Access, Read, Reading, Snapshot, Wanted};
+
+type StoredRead = Read<Arc<StoredTable>>;
 
 /// Readings hold a clone, so the transaction ends with the last of them.
 #[derive(Clone)]
@@ -53,56 +55,8 @@ impl Transaction {
         &self.0.0
     }
 
-    /// Says in which table and row the fault lies.
-    async fn locate(&self, read: &Read, Fault { error, mut culprit }: Fault) -> Error {
-        let table = &read.table.table.name;
-        if error.kind == ErrorKind::BadData && !read.wanted.contains(&Wanted::Oid) {
-            // Reads do not pay for oids that they do not want, so look for the row once more.
-            let mut again = read.clone();
-            again.wanted.push(Wanted::Oid);
-            culprit = first_fault(self.queue().submit(Arc::new(again)))
-                .await
-                .and_then(|fault| fault.culprit);
-        }
-        match culprit {
-            Some(oid) => error.context(format_args!(
-                "table {table}, row {}",
-                self.key_of(&read.table, oid).await
-            )),
-            None => error.context(format_args!("table {table}")),
-        }
-    }
-}
-
-async fn first_fault(mut inlet: Inlet) -> Option<Fault> {
-    loop {
-        if let Err(fault) = inlet.next().await? {
-            return Some(fault);
-        }
-    }
-}
-
-#[async_trait]
-impl Snapshot for Transaction {
-    fn read(&self, read: Read) -> Reading {
-        let read = Arc::new(read);
-        let inlet = self.queue().submit(Arc::clone(&read));
-        let batches = futures::stream::try_unfold(
-            (self.clone(), read, inlet),
-            |(transaction, read, mut inlet)| async move {
-                match inlet.next().await.transpose() {
-                    Ok(batch) => Ok(batch.map(|batch| (batch, (transaction, read, inlet)))),
-                    Err(fault) => {
-                        drop(inlet);
-                        Err(transaction.locate(&read, fault).await)
-                    }
-                }
-            },
-        );
-        batches.boxed()
-    }
-
-    async fn key_of(&self, table: &Arc<Definition>, oid: Oid) -> String {
+    /// Names a row for an error message, as in `id = 17`.
+    async fn key(&self, table: &Arc<StoredTable>, oid: Oid) -> String {
         // Without a key, the first attribute is the best clue.
         let attributes = table
             .table
@@ -137,6 +91,63 @@ impl Snapshot for Transaction {
             }
             _ => "without a key".into(),
         }
+    }
+
+    /// Says in which table and row the fault lies.
+    async fn locate(&self, read: &StoredRead, Fault { error, mut culprit }: Fault) -> Error {
+        let table = &read.table.table.name;
+        if error.kind == ErrorKind::BadData && !read.wanted.contains(&Wanted::Oid) {
+            // Reads do not pay for oids that they do not want, so look for the row once more.
+            let mut again = read.clone();
+            again.wanted.push(Wanted::Oid);
+            culprit = first_fault(self.queue().submit(Arc::new(again)))
+                .await
+                .and_then(|fault| fault.culprit);
+        }
+        match culprit {
+            Some(oid) => error.context(format_args!(
+                "table {table}, row {}",
+                self.key(&read.table, oid).await
+            )),
+            None => error.context(format_args!("table {table}")),
+        }
+    }
+}
+
+async fn first_fault(mut inlet: Inlet) -> Option<Fault> {
+    loop {
+        if let Err(fault) = inlet.next().await? {
+            return Some(fault);
+        }
+    }
+}
+
+impl Snapshot for Transaction {
+    fn read(&self, read: Read) -> Reading {
+        let read = match read.table.stored() {
+            Ok(table) => Arc::new(Read {
+                table: Arc::clone(table),
+                access: read.access,
+                conjuncts: read.conjuncts,
+                wanted: read.wanted,
+                limit: read.limit,
+            }),
+            Err(error) => return futures::stream::iter([Err(error)]).boxed(),
+        };
+        let inlet = self.queue().submit(Arc::clone(&read));
+        let batches = futures::stream::try_unfold(
+            (self.clone(), read, inlet),
+            |(transaction, read, mut inlet)| async move {
+                match inlet.next().await.transpose() {
+                    Ok(batch) => Ok(batch.map(|batch| (batch, (transaction, read, inlet)))),
+                    Err(fault) => {
+                        drop(inlet);
+                        Err(transaction.locate(&read, fault).await)
+                    }
+                }
+            },
+        );
+        batches.boxed()
     }
 
     fn take_statements(&self) -> Vec<String> {

@@ -9,12 +9,13 @@ use geofed_shared::Result;
 use parking_lot::{Condvar, Mutex};
 use tokio::runtime::Handle;
 
+use super::StoredRead;
 use super::pipe::{self, Inlet, Outlet};
 use super::task::{Part, Task};
 use super::worker::{self, Role};
+use crate::source::Access;
 use crate::source::database::cancelled;
 use crate::source::pool::Pool;
-use crate::source::{Access, Read};
 
 /// A helper leaves after this long without work. Its locks go with it, so the owner never waits
 /// behind an ALTER TABLE that waits for the helper.
@@ -77,7 +78,7 @@ impl Queue {
         }
     }
 
-    pub(super) fn submit(self: &Arc<Self>, read: Arc<Read>) -> Inlet {
+    pub(super) fn submit(self: &Arc<Self>, read: Arc<StoredRead>) -> Inlet {
         let parts = Part::of(&read);
         let (outlet, inlet) = pipe::new(Arc::clone(self), parts.len());
         if !parts.is_empty() {

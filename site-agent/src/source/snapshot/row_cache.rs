@@ -11,14 +11,14 @@ use geofed_shared::protocol::{Oid, TableName};
 use geofed_shared::{Error, Result};
 
 use super::{Record, Scratch};
-use crate::source::Definition;
 use crate::source::database::Row;
+use crate::source::stored::StoredTable;
 
 #[derive(Default)]
 pub(super) struct RowCaches(HashMap<(TableName, u64), RowCache>);
 
 impl RowCaches {
-    pub(super) fn of(&mut self, definition: &Definition) -> &mut RowCache {
+    pub(super) fn of(&mut self, definition: &StoredTable) -> &mut RowCache {
         self.0
             .entry((definition.table.name.clone(), definition.table.version))
             .or_default()

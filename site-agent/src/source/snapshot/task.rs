@@ -7,9 +7,11 @@ use std::sync::Arc;
 use geofed_shared::protocol::{Expr, Oid};
 use geofed_shared::{Error, Result};
 
+use super::StoredRead;
 use super::pipe::{Fault, Outlet};
 use super::queue::Queue;
 use super::row_cache::RowCaches;
+use crate::source::config::Curves;
 use crate::source::database::{Cell, Connection, OnRow, Query, Row};
 use crate::source::decode::Decoder;
 use crate::source::relation::{Band, RelationKind, RowId};
@@ -21,7 +23,7 @@ use crate::source::{Access, Read, Wanted};
 const LEAST_SHARED_LIMIT: u64 = 1000;
 
 pub(super) struct Task {
-    pub read: Arc<Read>,
+    pub read: Arc<StoredRead>,
     pub outlet: Outlet,
 }
 
@@ -46,7 +48,7 @@ pub(super) enum Part {
 
 impl Part {
     /// None if the read can give no row.
-    pub(super) fn of(read: &Read) -> VecDeque<Self> {
+    pub(super) fn of(read: &StoredRead) -> VecDeque<Self> {
         let table = &read.table;
         let with_shapes = read
             .wanted
@@ -102,7 +104,7 @@ impl Part {
 }
 
 /// Each stretch would repeat the search of the index.
-fn may_use_index(expr: &Expr, read: &Read) -> bool {
+fn may_use_index(expr: &Expr, read: &StoredRead) -> bool {
     match expr {
         Expr::Column { name, .. } => read
             .table
@@ -278,8 +280,11 @@ impl<'a> PartReader<'a> {
                     .copied()
                     .filter(|probe| !probe.is_empty())
                     .collect();
-                for filter in &table.shape(column)?.stored.filters {
-                    filter.narrow(&boxes, *within, &mut select, connection)?;
+                let shape = table.shape(column)?;
+                // An arc may jut out of a box that holds its segments.
+                let within = *within && shape.curves == Curves::Refuse;
+                for filter in &shape.stored.filters {
+                    filter.narrow(&boxes, within, &mut select, connection)?;
                 }
             }
             (

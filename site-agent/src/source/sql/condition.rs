@@ -11,9 +11,9 @@ use geofed_shared::protocol::{Comparison, Expr, Value};
 use geofed_shared::types::numeric::Numeric;
 
 use super::{Fit, Form, Select};
-use crate::source::Definition;
 use crate::source::database::MICROS_A_DAY;
 use crate::source::relation::StoredColumn;
+use crate::source::stored::StoredTable;
 
 /// SQLite refuses an expression of more than 1,000 levels, and each term of a list is one.
 const MOST_TESTS: usize = 200;
@@ -22,7 +22,7 @@ const MOST_TESTS: usize = 200;
 const DAYS: RangeInclusive<i64> = -354_285..=2_932_896;
 
 /// Adds what it can of the conjunct to `select`, and says whether that is all of its meaning.
-pub(crate) fn push_down(conjunct: &Expr, table: &Definition, select: &mut Select) -> bool {
+pub(crate) fn push_down(conjunct: &Expr, table: &StoredTable, select: &mut Select) -> bool {
     let mut writer = Writer {
         table,
         select,
@@ -41,7 +41,7 @@ struct Test {
 }
 
 struct Writer<'a, 'b> {
-    table: &'a Definition,
+    table: &'a StoredTable,
     select: &'a mut Select<'b>,
     tests: usize,
 }
@@ -114,8 +114,17 @@ impl<'a> Writer<'a, '_> {
         negated: bool,
     ) -> Option<Test> {
         let column = self.column(column)?;
-        let value = [conform(value.clone(), &column.data_type)?];
-        let operator = operator(comparison, negated);
+        let value = conform(value.clone(), &column.data_type)?;
+        // An index may round a number that its column cannot hold, and then find other rows.
+        let (operator, value) = match (
+            operator(comparison, negated),
+            floor(&value, &column.data_type),
+        ) {
+            (operator, None) => (operator, [value]),
+            ("<" | "<=", Some(floor)) => ("<=", [floor]),
+            (">" | ">=", Some(floor)) => (">", [floor]),
+            _ => return None,
+        };
         let equal = usable(&column.operand.equal, &value, false).filter(|_| operator == "=");
         let form = equal.or(usable(&column.operand.order, &value, false))?;
         let [value] = value.map(|value| self.select.bind_value(value));
@@ -161,6 +170,7 @@ impl<'a> Writer<'a, '_> {
                 (Value::Null(_), _) => {}
                 (Value::Int(value), DataType::Int16) if i16::try_from(value).is_err() => {}
                 (Value::Int(value), DataType::Int32) if i32::try_from(value).is_err() => {}
+                (value, data_type) if floor(&value, data_type).is_some() => return None,
                 (value, data_type) => values.push(conform(value, data_type)?),
             }
         }
@@ -251,4 +261,21 @@ fn conform(value: Value, column: &DataType) -> Option<Value> {
         _ => false,
     };
     fits.then_some(value)
+}
+
+/// The number rounded down to the column's decimals, if it has more than those.
+fn floor(value: &Value, column: &DataType) -> Option<Value> {
+    match (value, column) {
+        (Value::Float(value), _) if column.is_integer() && value.fract() != 0.0 => {
+            Some(Value::Int(value.floor() as i64))
+        }
+        (&Value::Decimal { value, scale }, &DataType::Decimal128(_, own)) if scale > own => {
+            let step = 10_i128.checked_pow((scale - own) as u32)?;
+            (value % step != 0).then_some(Value::Decimal {
+                value: value.div_euclid(step),
+                scale: own,
+            })
+        }
+        _ => None,
+    }
 }

@@ -1,15 +1,17 @@
 //! The blobs in which files store shapes.
 
+use std::borrow::Cow;
+
 use geofed_shared::geometry::{Srid, ewkb};
 use geofed_shared::{Error, Result};
 
-/// Appends the shape as EWKB. The blob's first bytes tell its format, since converted files mix
+/// Gives the shape's WKB. The blob's first bytes tell its format, since converted files mix
 /// them. Its own SRID is a number of that file's, and the column's stands for it.
-pub(crate) fn unpack(blob: &[u8], srid: Srid, out: &mut Vec<u8>) -> Result<()> {
+pub(crate) fn unpack(blob: &[u8], srid: Srid) -> Result<(Cow<'_, [u8]>, Srid)> {
     const MBR_END: usize = 38;
-    match blob {
+    let wkb = match blob {
         [b'G', b'P', _version, flags, _, _, _, _, rest @ ..] => {
-            ewkb::with_srid(geopackage_wkb(*flags, rest)?, srid, out)
+            geopackage_wkb(*flags, rest)?.into()
         }
         [
             0,
@@ -24,7 +26,7 @@ pub(crate) fn unpack(blob: &[u8], srid: Srid, out: &mut Vec<u8>) -> Result<()> {
         ] => {
             let mut reader = SpatiaLite::new(point, *order == 0x81);
             reader.shape(1 + 1000 * u32::from(axes - 1), false)?;
-            reader.finish(srid, out)
+            reader.finish()?.into()
         }
         [0, order @ (0 | 1), .., 0xfe]
             if blob.get(MBR_END) == Some(&0x7c)
@@ -36,10 +38,11 @@ pub(crate) fn unpack(blob: &[u8], srid: Srid, out: &mut Vec<u8>) -> Result<()> {
             );
             let class = reader.word()?;
             reader.shape(class, false)?;
-            reader.finish(srid, out)
+            reader.finish()?.into()
         }
-        _ => ewkb::with_srid(blob, srid, out),
-    }
+        _ => blob.into(),
+    };
+    Ok((wkb, srid))
 }
 
 /// The flag for an empty shape is not needed, and older writers leave it unset.
@@ -78,12 +81,8 @@ impl<'a> SpatiaLite<'a> {
         }
     }
 
-    fn finish(self, srid: Srid, out: &mut Vec<u8>) -> Result<()> {
-        if self.rest.is_empty() {
-            ewkb::with_srid(&self.wkb, srid, out)
-        } else {
-            Err(damaged())
-        }
+    fn finish(self) -> Result<Vec<u8>> {
+        self.rest.is_empty().then_some(self.wkb).ok_or_else(damaged)
     }
 
     /// In little-endian order.

@@ -9,7 +9,7 @@ use geofed_shared::types::Type;
 use geofed_shared::{Error, ErrorKind, Result};
 use itertools::Itertools;
 
-use super::column::Declaration;
+use super::column::{Declaration, type_of_values};
 use super::dialect::SqliteDialect;
 use super::registry::{self, Layer};
 use super::rtree::Rtree;
@@ -39,6 +39,7 @@ pub(super) fn relations(connection: &mut dyn Connection, only: Option<&str>) -> 
         is_utf8: encoding == "UTF-8",
         tables,
         layers,
+        looks_at_values: only.is_none(),
     };
 
     let mut relations = Relations::default();
@@ -91,6 +92,8 @@ struct File {
     /// In lower case.
     tables: HashSet<String>,
     layers: Vec<Layer>,
+    /// A check of a table's stamp needs no types.
+    looks_at_values: bool,
 }
 
 impl File {
@@ -147,6 +150,7 @@ impl File {
             .map(|id| format!("t.{id}"));
 
         let mut columns = Vec::new();
+        let table = sql.clone();
         for [column, type_name, not_null, _] in &declared {
             let sql = format!("t.{}", SqliteDialect.quote(column));
             let is_rowid = alias == Some(column);
@@ -175,6 +179,10 @@ impl File {
             });
             let (data_type, operand) = match shape {
                 Some(_) => (GEOMETRY, Operand::opaque(&sql)),
+                None if type_name.is_empty() && self.looks_at_values => (
+                    type_of_values(connection, &table, &sql)?,
+                    Operand::opaque(&sql),
+                ),
                 None => Declaration {
                     type_name,
                     is_rowid,

@@ -2,7 +2,33 @@
 
 use arrow::datatypes::{DataType, TimeUnit};
 
+use geofed_shared::Result;
+
+use crate::source::database::Connection;
 use crate::source::sql::{Fit, Form, Operand};
+
+/// So many rows decide the type of a column that declares none. A later one that does not fit is an error.
+const TYPED_BY_ROWS: usize = 10_000;
+
+/// For a column with no declared type, such as one that a view computes.
+pub(super) fn type_of_values(
+    connection: &mut dyn Connection,
+    table: &str,
+    column: &str,
+) -> Result<DataType> {
+    let kinds = connection.texts(format!(
+        "SELECT DISTINCT kind FROM (SELECT typeof({column}) AS kind FROM {table} t LIMIT {TYPED_BY_ROWS}) \
+         WHERE kind <> 'null' ORDER BY 1"
+    ))?;
+    Ok(
+        match kinds.iter().map(|[kind]| kind.as_str()).collect::<Vec<_>>()[..] {
+            ["integer"] => DataType::Int64,
+            ["real"] | ["integer", "real"] => DataType::Float64,
+            ["blob"] => DataType::Binary,
+            _ => DataType::Utf8,
+        },
+    )
+}
 
 pub(super) struct Declaration<'a> {
     pub type_name: &'a str,

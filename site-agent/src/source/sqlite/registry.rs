@@ -2,8 +2,8 @@
 
 use std::collections::HashSet;
 
-use geofed_shared::Result;
 use geofed_shared::geometry::Srid;
+use geofed_shared::{Result, crs};
 
 use super::blob;
 use crate::source::database::Connection;
@@ -43,7 +43,7 @@ pub(super) fn layers(
 ) -> Result<Vec<Layer>> {
     let mut queries = Vec::new();
     if tables.contains("gpkg_geometry_columns") && tables.contains("gpkg_spatial_ref_sys") {
-        let query = "SELECT table_name, column_name, geometry_type_name, '', organization, organization_coordsys_id \
+        let query = "SELECT table_name, column_name, geometry_type_name, '', organization, organization_coordsys_id, definition \
                      FROM gpkg_geometry_columns g LEFT JOIN gpkg_spatial_ref_sys s ON s.srs_id = g.srs_id";
         queries.push((Format::GeoPackage, query.to_string()));
     }
@@ -64,7 +64,7 @@ pub(super) fn layers(
             ),
             false => ("'EPSG', g.srid", ""),
         };
-        let rest = format!("{shape_type}, {encoding}, {system} FROM geometry_columns g {join}");
+        let rest = format!("{shape_type}, {encoding}, {system}, '' FROM geometry_columns g {join}");
         queries.push((
             Format::SpatiaLite,
             format!("SELECT f_table_name, f_geometry_column, {rest}"),
@@ -79,7 +79,16 @@ pub(super) fn layers(
     }
     let mut layers = Vec::new();
     for (format, query) in queries {
-        for [table, column, shape_type, encoding, authority, code] in connection.texts(query)? {
+        for [
+            table,
+            column,
+            shape_type,
+            encoding,
+            authority,
+            code,
+            definition,
+        ] in connection.texts(query)?
+        {
             let shape_type = match shape_type.parse::<u32>() {
                 Ok(code) => ShapeType::from_code(code % 1000),
                 Err(_) => ShapeType::parse(&shape_type).unwrap_or(ShapeType::ANY),
@@ -88,7 +97,7 @@ pub(super) fn layers(
                 table,
                 column,
                 format,
-                srid: srid(&authority, &code),
+                srid: srid(&authority, &code, &definition),
                 shape_type,
                 is_text: encoding.eq_ignore_ascii_case("wkt"),
             });
@@ -97,13 +106,12 @@ pub(super) fn layers(
     Ok(layers)
 }
 
-/// A file numbers its systems as it likes, so only the authority's code counts.
-fn srid(authority: &str, code: &str) -> Srid {
-    match (authority.to_ascii_uppercase().as_str(), code) {
-        ("EPSG", code) => code.parse().map_or(Srid::UNKNOWN, Srid),
-        ("OGC" | "CRS", "84" | "CRS84") => Srid::WGS84,
-        _ => Srid::UNKNOWN,
-    }
+/// A file numbers its systems as it likes, so only the authority's code counts, or else the definition.
+fn srid(authority: &str, code: &str, definition: &str) -> Srid {
+    let coded = crs::identify(&format!("{authority}:{code}"));
+    coded
+        .or_else(|| crs::identify(definition))
+        .unwrap_or_default()
 }
 
 /// Whether a file of a spatial format keeps this table for itself. The name is in lower case.

@@ -1,5 +1,8 @@
 //! The tree of a CRS's well-known text, as in `UNIT["metre",1,AUTHORITY["EPSG","9001"]]`.
 
+/// Real definitions nest about six deep.
+const MOST_LEVELS: usize = 16;
+
 #[derive(Debug, Default)]
 pub(super) struct Node<'a> {
     pub(super) keyword: &'a str,
@@ -9,11 +12,15 @@ pub(super) struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
+    pub(super) fn parse(text: &'a str) -> Option<Self> {
+        Self::first(text, 0).map(|(node, _)| node)
+    }
+
     /// Returns the node that `text` begins with, and the rest.
-    pub(super) fn parse(text: &'a str) -> Option<(Self, &'a str)> {
-        let (keyword, mut rest) = text.split_once('[')?;
+    fn first(text: &'a str, level: usize) -> Option<(Self, &'a str)> {
+        let (keyword, mut rest) = text.split_once('[').filter(|_| level < MOST_LEVELS)?;
         let mut node = Self {
-            keyword,
+            keyword: keyword.trim(),
             ..Self::default()
         };
         loop {
@@ -24,15 +31,17 @@ impl<'a> Node<'a> {
                 node.values.push(value);
                 after
             } else if mark.starts_with('[') {
-                let (child, after) = Self::parse(rest)?;
+                let (child, after) = Self::first(rest, level + 1)?;
                 node.children.push(child);
                 after
             } else {
-                node.values.push(word);
+                node.values.push(word.trim());
                 mark
-            };
+            }
+            .trim_start();
             match rest.strip_prefix(',') {
                 Some(more) => rest = more,
+                None if rest.starts_with('"') => {}
                 None => return Some((node, rest.strip_prefix(']')?)),
             }
         }
@@ -47,9 +56,8 @@ impl<'a> Node<'a> {
     }
 
     pub(super) fn all(&self, keyword: &str) -> impl Iterator<Item = &Self> {
-        self.children
-            .iter()
-            .filter(move |child| child.keyword == keyword)
+        let children = self.children.iter();
+        children.filter(move |child| child.keyword.eq_ignore_ascii_case(keyword))
     }
 
     pub(super) fn child(&self, keyword: &str) -> Option<&Self> {
