@@ -58,3 +58,14 @@ need_python() {
   fi
   PATH=$environment/bin:$PATH
 }
+
+# Installs MySQL under target/ and names its folder in GEOFED_MYSQL. Debian has no package of it.
+need_mysql() {
+  [[ -z ${GEOFED_MYSQL:-} ]] || return 0
+  local installer folder=$target/mysql
+  if [[ ! -x $folder/bin/mysqld ]]; then
+    installer=$(command -v micromamba mamba conda | sed -n 1p) || return 1
+    "$installer" create -y -q -p "$folder" -c conda-forge 'mysql-server=8.4' >/dev/null || exit 1
+  fi
+  export GEOFED_MYSQL=$folder
+}

@@ -1,5 +1,7 @@
 """The demo's region, and a coordinator over it."""
 
+import csv
+import io
 import os
 import subprocess
 from contextlib import contextmanager
@@ -15,6 +17,19 @@ def geofed(*arguments):
     done = subprocess.run([BINARIES / "geofed", *arguments], capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def rows(*arguments):
+    """The values of a query's answer, as text."""
+    answer = geofed("query", "--format=csv", "--no-formula-guard", *arguments)
+    return list(csv.reader(io.StringIO(answer)))[1:]
+
+
+def failure(*arguments, may_succeed=False):
+    """The message with which a command fails."""
+    done = subprocess.run([BINARIES / "geofed", *arguments], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 1 or (may_succeed and done.returncode == 0), done.stderr
+    return done.stderr
 
 
 @contextmanager

@@ -213,3 +213,88 @@ def test_postgres_fdw(same, postgis):
         )
 
     assert len(same(session)) > 300
+
+
+CHANGES = r"""
+CREATE TEMP TABLE t (id serial PRIMARY KEY, name varchar(3) NOT NULL, fee numeric(5, 2), code char(4), day date,
+  tags text[], geom geometry(Point, 4326), UNIQUE (name, day));
+INSERT INTO t (name, fee, code, day, tags, geom) VALUES ('a', 1.005, 'x', '2024-02-29', '{a,"b c"}', 'POINT(1 2)'), ('b  ', 2, NULL, NULL, NULL, NULL);
+INSERT INTO t VALUES (7, 12);
+INSERT INTO t (name, geom) SELECT 'w' || id, ST_Centroid(geom) FROM water.wells WHERE id < 3 ORDER BY id;
+SELECT * FROM t ORDER BY id;
+INSERT INTO t VALUES (7, 'dup');
+INSERT INTO t VALUES (20, 'long');
+INSERT INTO t VALUES (20, NULL);
+INSERT INTO t VALUES (20, 'c', 1000);
+INSERT INTO t (id, name, day) VALUES (20, 'c', 1);
+INSERT INTO t (id, name, geom) VALUES (20, 'c', 'SRID=3857;POINT(1 2)');
+INSERT INTO t (id, nothing) VALUES (20, 1);
+INSERT INTO t (id, name) VALUES (20);
+INSERT INTO missing VALUES (1);
+CREATE TEMP TABLE t (n int);
+CREATE INDEX ON t USING gist (geom);
+ANALYZE t;
+CREATE TEMP TABLE near (zone) AS SELECT z.name, t.id FROM land.zones z JOIN t ON ST_DWithin(z.geom, t.geom, 99);
+CREATE TEMPORARY TABLE none AS SELECT * FROM water.wells WITH NO DATA;
+INSERT INTO none SELECT * FROM water.wells;
+SELECT * FROM none ORDER BY id;
+CREATE TEMP VIEW v (n) AS SELECT count(*) FROM near;
+BEGIN;
+INSERT INTO near SELECT * FROM near;
+SAVEPOINT s;
+TRUNCATE near;
+SELECT * FROM v;
+ROLLBACK TO s;
+SELECT * FROM pg_temp.v;
+CREATE TEMP TABLE brief (n int) ON COMMIT DROP;
+COMMIT;
+SELECT * FROM brief;
+BEGIN;
+DROP VIEW v;
+ROLLBACK;
+SELECT * FROM v;
+COPY t (id, name, tags, geom) FROM STDIN;
+30	\x41\t	\N	0101000000000000000000F03F0000000000000040
+31		{}	\N
+\.
+COPY t (id, name, code) FROM STDIN (FORMAT csv, HEADER);
+id,name,code
+32,"a""
+",
+33,",",""
+\.
+COPY t (id, name) FROM STDIN (FORMAT csv);
+34,ok
+x,no
+\.
+SELECT id, name, code, tags, geom FROM t WHERE id >= 30 ORDER BY id;
+DROP TABLE IF EXISTS missing, none;
+DISCARD TEMP;
+SELECT * FROM t;
+"""
+
+
+def test_temporary_tables_and_views(same):
+    def run(port):
+        command = [program("psql"), "-XA", "-vVERBOSITY=sqlstate", url(port)]
+        script = f"SET client_min_messages = error;{CHANGES}"
+        return subprocess.run(command, input=script, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True).stdout
+
+    seen = same(run)
+    assert "COPY 2" in seen and "23505" in seen and "22001" in seen
+
+
+def test_a_driver_fills_a_temporary_table(same):
+    def fill(port):
+        with psycopg.connect(url(port)) as connection, connection.cursor() as cursor:
+            cursor.execute("CREATE TEMP TABLE t (n int, day date, name text)")
+            cursor.executemany("INSERT INTO t VALUES (%s, %s, %s)", [(n, "2024-02-29", None) for n in range(50)])
+            with cursor.copy("COPY t (name, n) FROM STDIN (FORMAT binary)") as copy:
+                copy.set_types(["text", "int4"])
+                copy.write_row(("é", 100))
+            with pytest.raises(ZeroDivisionError), connection.transaction(), cursor.copy("COPY t (n) FROM STDIN") as copy:
+                copy.write_row((1000,))
+                raise ZeroDivisionError
+            return cursor.execute("SELECT sum(n), count(day), max(name) FROM t").fetchone()
+
+    assert same(fill) == (1325, 50, "é")

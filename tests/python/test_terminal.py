@@ -37,7 +37,7 @@ def test_the_shell(terminal):
     shell = terminal("shell")
     converse(shell, "")
     converse(shell, "\\d\r", "transport.roads")
-    converse(shell, "\\d council.schools\r", "geometry(32756)")
+    converse(shell, "\\d council.schools\r", "geometry(Point,32756)")
     converse(shell, "SELECT 1000 + count(*)\rFROM council.sch\t;\r", "1024", " ms, ")
     shell.send("SELECT st_hexagong\t")
     shell.expect_exact("st_hexagongrid(size double precision, bounds geometry)")
@@ -51,6 +51,23 @@ def test_the_shell(terminal):
     again = terminal("shell")
     converse(again, "")
     converse(again, "\x1b[A\x1b[A\r", "42")
+
+
+def test_the_shell_reads_and_writes_files(terminal, tmp_path):
+    (tmp_path / "wells.csv").write_text("name,depth\nOak,12\n")
+    (tmp_path / "script.sql").write_text("SELECT 6 * 7;\nSELECT upper(name) FROM mine;")
+    shell = terminal("shell", f"--table=mine={tmp_path}/wells.csv")
+    converse(shell, "")
+    converse(shell, f"\\i {tmp_path}/script.sql\r", "42", "OAK")
+    converse(shell, f"\\table other={tmp_path}/wells.csv\r", "\n")
+    converse(shell, "\\d other\r", "bigint")
+    converse(shell, "\\x\r", "is on")
+    converse(shell, "SELECT * FROM other;\r", "row 1", "depth  12")
+    converse(shell, f"\\o {tmp_path}/out.csv\r", "\n")
+    converse(shell, "SELECT depth FROM mine;\r", "Wrote")
+    assert (tmp_path / "out.csv").read_text() == "depth\n12\n"
+    converse(shell, "\\o\r", "\n")
+    converse(shell, "SELECT depth + 1 FROM mine;\r", "13")
 
 
 def test_a_long_query_shows_each_site_until_ctrl_c(terminal):

@@ -51,12 +51,17 @@ pub(super) struct Folder {
 
 impl Folder {
     pub(super) fn new() -> Self {
+        Self::owned_by(Some(NOBODY))
+    }
+
+    /// A server in it runs as `unprivileged`, if the tests run as root.
+    pub(super) fn owned_by(unprivileged: Option<u32>) -> Self {
         let path = tempfile::Builder::new()
             .prefix("geofed-")
             .tempdir()
             .unwrap()
             .keep();
-        let user = (path.metadata().unwrap().uid() == 0).then_some(NOBODY);
+        let user = unprivileged.filter(|_| path.metadata().unwrap().uid() == 0);
         chown(&path, user, user).unwrap();
         let folder = Self { path, user };
         let certificates = Certificates::new();

@@ -21,7 +21,19 @@ impl Postgres {
     }
 
     pub(crate) fn start() -> Self {
-        let (folder, port) = (Folder::new(), free_port());
+        Self::start_in(Folder::new(), "TLSv1.3")
+    }
+
+    /// It speaks no newer TLS than `protocol`.
+    pub(crate) fn with_certificate(certificate: &str, key: &str, protocol: &str) -> Self {
+        let folder = Folder::new();
+        folder.write("server.pem", certificate);
+        folder.write("server.key", key);
+        Self::start_in(folder, protocol)
+    }
+
+    fn start_in(folder: Folder, protocol: &str) -> Self {
+        let port = free_port();
         folder.run(
             "initdb",
             "-D data -U postgres -A trust -E UTF8 --locale=C --lc-ctype=C.UTF-8 --no-sync",
@@ -34,7 +46,7 @@ impl Postgres {
             "-D data -p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=
              -c max_connections=400 -c fsync=off -c full_page_writes=off -c jit=off
              -c password_encryption=md5 -c timezone=UTC -c dynamic_shared_memory_type=mmap
-             -c ssl=on -c ssl_cert_file=../server.pem -c ssl_key_file=../server.key"
+             -c ssl=on -c ssl_max_protocol_version={protocol} -c ssl_cert_file=../server.pem -c ssl_key_file=../server.key"
         );
         let daemon = folder.start(
             "postgres",

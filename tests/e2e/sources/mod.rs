@@ -2,6 +2,7 @@
 
 mod config;
 mod files;
+mod logins;
 mod mariadb;
 mod placements;
 mod postgres;

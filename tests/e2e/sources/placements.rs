@@ -113,7 +113,7 @@ impl Layout {
                 "CREATE TABLE {table} (id integer NOT NULL, name varchar(9) NOT NULL, {columns})"
             )
         };
-        let native = insert(&|wkt| format!("ST_GeomFromText('{wkt}', 4326)"));
+        let native = insert(&|wkt| format!("ST_GeomFromText('{wkt}', 4326 /*!80000 , 'axis-order=long-lat' */)"));
         let (typed, gist) = (
             format!("geom geometry({shape_type}, 4326)"),
             format!("CREATE INDEX ON {table} USING gist (geom)"),
@@ -226,7 +226,7 @@ impl Layout {
 #[tokio::test]
 async fn every_kind_of_source_gives_the_rows_of_postgis() {
     use Layout::*;
-    let sites = [
+    let mut sites = vec![
         (
             "postgis",
             Store::postgis().await,
@@ -236,11 +236,6 @@ async fn every_kind_of_source_gives_the_rows_of_postgis() {
             "postgres",
             Store::postgres("").await,
             vec![Numbers, Text, Quadtree],
-        ),
-        (
-            "maria",
-            Store::mariadb().await,
-            vec![MariaDb, Numbers, Text, Quadtree],
         ),
         ("geopackage", Store::file("a.gpkg"), vec![Gdal("-f GPKG")]),
         (
@@ -255,6 +250,9 @@ async fn every_kind_of_source_gives_the_rows_of_postgis() {
         ),
         ("sqlite", Store::file("a.db"), vec![Numbers, Text, Quadtree]),
     ];
+    for (site, store) in ["maria", "mysql"].into_iter().zip(Store::mariadb_and_mysql().await) {
+        sites.push((site, store, vec![MariaDb, Numbers, Text, Quadtree]));
+    }
     let mut places = Vec::new();
     for (site, store, layouts) in &sites {
         for (number, layout) in layouts.iter().enumerate() {

@@ -44,9 +44,25 @@ impl Store {
         Self::new(|_| Engine::Postgres(database))
     }
 
-    pub(super) async fn mariadb() -> Self {
-        let database = MariaDb::shared().database("sources").await;
-        Self::new(|_| Engine::MariaDb(database))
+    /// One on MariaDB, and one on MySQL.
+    pub(super) async fn mariadb_and_mysql() -> Vec<Self> {
+        let mut stores = Vec::new();
+        for server in MariaDb::all() {
+            let database = server.database("sources").await;
+            stores.push(Self::new(|_| Engine::MariaDb(database)));
+        }
+        stores
+    }
+
+    /// One on each server, with these options for PostgreSQL's database.
+    pub(super) async fn servers(options: &str) -> Vec<Self> {
+        let mut stores = vec![Self::postgres(options).await];
+        stores.extend(Self::mariadb_and_mysql().await);
+        stores
+    }
+
+    pub(super) fn is_mysql(&self) -> bool {
+        matches!(&self.engine, Engine::MariaDb(database) if database.server.is_mysql)
     }
 
     pub(super) fn file(name: &str) -> Self {
@@ -54,15 +70,13 @@ impl Store {
     }
 
     /// One of each engine, with no spatial ability in use.
-    pub(super) async fn plain() -> [Self; 3] {
-        [
-            Self::postgres("").await,
-            Self::mariadb().await,
-            Self::file("plain.sqlite"),
-        ]
+    pub(super) async fn plain() -> Vec<Self> {
+        let mut stores = Self::servers("").await;
+        stores.push(Self::file("plain.sqlite"));
+        stores
     }
 
-    /// The text for this engine, of those for PostgreSQL, MariaDB and SQLite.
+    /// The text for this engine, of those for PostgreSQL, for MariaDB or MySQL, and for SQLite.
     pub(super) fn pick<T>(&self, [postgres, mariadb, sqlite]: [T; 3]) -> T {
         match self.engine {
             Engine::Postgres(_) => postgres,

@@ -119,11 +119,8 @@ async fn a_condition_keeps_the_same_rows_whatever_the_collation() {
 
 #[tokio::test]
 async fn a_narrow_character_set_loses_no_row_and_refuses_no_value() {
-    let stores = [
-        Store::postgres("ENCODING 'LATIN9' LOCALE 'C'").await,
-        Store::mariadb().await,
-        Store::file("wide.sqlite"),
-    ];
+    let mut stores = Store::servers("ENCODING 'LATIN9' LOCALE 'C'").await;
+    stores.push(Store::file("wide.sqlite"));
     for store in stores {
         let (before, set) = store.pick([
             ("", ""),
@@ -191,7 +188,7 @@ async fn quotes_and_sql_in_names_stay_text() {
 
 #[tokio::test]
 async fn names_that_differ_only_in_case_are_told_apart() {
-    for store in [Store::postgres("").await, Store::mariadb().await] {
+    for store in Store::servers("").await {
         store.execute(r#"CREATE TABLE "Roads" (a integer); CREATE TABLE "ROADS" (b integer); INSERT INTO "Roads" VALUES (1); INSERT INTO "ROADS" VALUES (2)"#).await;
         let federation = store.serve();
         assert_eq!(

@@ -43,9 +43,13 @@ pub(super) fn layers(
 ) -> Result<Vec<Layer>> {
     let mut queries = Vec::new();
     if tables.contains("gpkg_geometry_columns") && tables.contains("gpkg_spatial_ref_sys") {
-        let query = "SELECT table_name, column_name, geometry_type_name, '', organization, organization_coordsys_id, definition \
-                     FROM gpkg_geometry_columns g LEFT JOIN gpkg_spatial_ref_sys s ON s.srs_id = g.srs_id";
-        queries.push((Format::GeoPackage, query.to_string()));
+        let defined = "SELECT name FROM pragma_table_info('gpkg_spatial_ref_sys') WHERE name = 'definition'";
+        let [definition] = connection.texts(defined)?.pop().unwrap_or(["''".into()]);
+        let query = format!(
+            "SELECT table_name, column_name, geometry_type_name, '', organization, organization_coordsys_id, {definition} \
+             FROM gpkg_geometry_columns g LEFT JOIN gpkg_spatial_ref_sys s ON s.srs_id = g.srs_id"
+        );
+        queries.push((Format::GeoPackage, query));
     }
     let columns =
         connection.texts("SELECT lower(name) FROM pragma_table_info('geometry_columns')")?;
