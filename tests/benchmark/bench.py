@@ -58,6 +58,10 @@ class Server:
         user, system = Path(f"/proc/{self._process.pid}/stat").read_text().rsplit(")", 1)[1].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
+    def bytes_read(self) -> int:
+        """From files, since the start."""
+        return int(Path(f"/proc/{self._process.pid}/io").read_text().split()[1])
+
     def resident_megabytes(self) -> float:
         return self._status("VmRSS")
 

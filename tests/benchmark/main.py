@@ -4,6 +4,7 @@ import argparse
 import sys
 
 import cluster
+import files
 import growth
 import idle
 import kernel
@@ -26,6 +27,7 @@ SUITES = {
     "techniques": techniques,
     "optimizer": optimizer,
     "neighbours": neighbours,
+    "files": files,
     "kernel": kernel,
     "idle": idle,
     "growth": growth,

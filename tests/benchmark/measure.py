@@ -106,3 +106,13 @@ def save(results: Results, path: Path) -> None:
 def load(path: Path) -> Results:
     stored = json.loads(path.read_text())
     return {name: {label: Result(**kept) for label, kept in by_query.items()} for name, by_query in stored.items()}
+
+
+def median_of_runs(query: Query, sql: str, runs: int = 3) -> tuple[float, Rows]:
+    """The median seconds of the runs after a first, and the answer."""
+    seconds = []
+    for _ in range(1 + runs):
+        began = time.perf_counter()
+        answer = query(sql)
+        seconds.append(time.perf_counter() - began)
+    return statistics.median(seconds[1:] or seconds), sorted_rows(answer)

@@ -1,20 +1,18 @@
 """Time a search for the five nearest polygons of many points, beside SedonaDB with both tables in memory."""
 
 import argparse
-import statistics
-import time
 
 import sedonadb
 
 import cluster
-from answers import Rows, difference, sorted_rows
+from answers import difference
 from bench import NETWORKS, Bench
-from engines import Query, copy_to_sedonadb, settled_geofed
+from engines import copy_to_sedonadb, settled_geofed
+from measure import median_of_runs
 from report import print_table
 from streaming import load
 
 POINTS, POLYGONS, NEAREST = 600_000, 20_000, 5
-RUNS = 3
 
 # Every pair counts towards the answer, which is small.
 TOTALS = "SELECT p.id % 100 AS part, count(*) AS pairs, sum(s.id) AS ids FROM {} GROUP BY 1"
@@ -37,26 +35,16 @@ def sources() -> dict[str, str]:
     return {"survey": load("survey", "points", points), "land": load("sheds", "sheds", sheds)}
 
 
-def timed(query: Query, sql: str) -> tuple[float, Rows]:
-    """The median seconds of the runs after a first, and the answer."""
-    seconds = []
-    for _ in range(1 + RUNS):
-        began = time.perf_counter()
-        answer = query(sql)
-        seconds.append(time.perf_counter() - began)
-    return statistics.median(seconds[1:]), sorted_rows(answer)
-
-
 def run(args: argparse.Namespace) -> int:
     bench = Bench(NETWORKS[args.net], timeout_s=120)
     with cluster.running(), bench.cleanup:
         sites = sources()
-        ours, answer = timed(settled_geofed(bench, sites), OURS)
+        ours, answer = median_of_runs(settled_geofed(bench, sites), OURS)
         peak = max(server.peak_megabytes() for server in bench.servers.values())
         db = sedonadb.connect()
         for url, table in zip(sites.values(), ["points", "sheds"], strict=True):
             copy_to_sedonadb(db, url, table, ["id"], table)
-        theirs, expected = timed(lambda sql: db.sql(sql).to_arrow_table(), THEIRS)
+        theirs, expected = median_of_runs(lambda sql: db.sql(sql).to_arrow_table(), THEIRS)
     problem = difference(answer, expected)
     cells = [f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}x", f"{peak:.0f}", problem or "same"]
     print_table(["geofed, s", "SedonaDB, s", "ratio", "largest process, peak MB", "answers"], [cells])

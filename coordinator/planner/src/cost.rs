@@ -12,7 +12,7 @@ const REQUEST: f64 = 1.5e-3;
 /// Bytes on the wire for each byte in memory.
 const COMPRESSION: f64 = 0.45;
 /// Links are shared and paid for, so a second of one counts as this many.
-const LINK_WEIGHT: f64 = 1.25;
+const LINK_WEIGHT: f64 = 1.6;
 /// To encode, carry over loopback and decode a byte.
 const CODEC_BYTE: f64 = 4e-9;
 /// To read a byte of a shape from a database, and to parse and index it.

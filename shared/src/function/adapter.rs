@@ -62,6 +62,7 @@ from_row! {
     &str: &'a str = Column::text => Ok;
     &[u8]: &'a [u8] = Column::bytes => Ok;
     bool: bool = |column, row| Some(column.get(row) == Datum::Bool(true)) => Ok;
+    Vec<&str>: Vec<&'a str> = Column::texts => Ok;
     Numeric: Numeric = Column::text => str::parse;
     Jsonb: Jsonb = Column::text => str::parse;
     Geometry: Geometry = Column::bytes => Geometry::read;

@@ -212,7 +212,7 @@ impl Call {
             (_, [integers])
                 if self.is_cast()
                     && self.arguments[0].is_integer()
-                    && matches!(self.returns, Type::Decimal(19.., 0))
+                    && matches!(self.returns, Type::Numeric | Type::Decimal(19.., 0))
                     && integers.len() == rows =>
             {
                 Ok(arrow::compute::cast(integers, &self.returns.data_type())?)

@@ -196,7 +196,7 @@ impl Arrangement {
 fn distinct_strands(linework: &Linework) -> Vec<Strand> {
     let paths = &linework.paths;
     let mut strands: Vec<Strand> = Vec::with_capacity(paths.list.len());
-    let mut edges = HashMap::new();
+    let mut edges = HashMap::with_hasher(ahash::RandomState::new());
     for (path, &label) in linework.labels.iter().enumerate() {
         if let (&[from, to], false) = (paths.vertices(&paths.list[path]), linework.keeps_twins) {
             let forward = by_position(&from, &to).is_lt();

@@ -90,12 +90,15 @@ impl Linework {
                 snap: magnitude * f64::EPSILON * 2f64.powi(round),
                 ..Cuts::new(&linework.paths)
             };
-            let examine = |&edge: &Edge| {
-                linework
-                    .paths
-                    .edges_near(&edge.segment.bbox(), |other| cuts.examine(edge, other))
+            let paths = &linework.paths;
+            // One pass over all pairs costs as much as a search from a quarter of the edges.
+            let outcome = match 4 * bent.len() > paths.coords.len() - paths.list.len() {
+                true => paths.own_edge_pairs(|a, b| cuts.examine(a, b)),
+                false => bent.iter().try_for_each(|&edge| {
+                    paths.edges_near(&edge.segment.bbox(), |other| cuts.examine(edge, other))
+                }),
             };
-            if bent.iter().try_for_each(examine).is_break() {
+            if outcome.is_break() {
                 break;
             }
             cut = cuts.apply(&linework);
@@ -201,7 +204,14 @@ impl Cuts {
         if a.start == b.start || (a.start + 1 == b.start && !doubles_back()) {
             return;
         }
-        if first.crosses(second) {
+        // Edges that are apart, as most are, take two turns to tell.
+        let sides = |line: Segment, ends: Segment| [line.side(ends.from), line.side(ends.to)];
+        let of_second = sides(first, second);
+        if of_second[0] * of_second[1] > 0 {
+            return;
+        }
+        let of_first = sides(second, first);
+        if of_second[0] * of_second[1] < 0 && of_first[0] * of_first[1] < 0 {
             let crossing = first.crossing(second);
             let ends = [first.from, first.to, second.from, second.to];
             let ends = ends.into_iter().map(|end| (length(end - crossing), end));
@@ -211,9 +221,12 @@ impl Cuts {
             self.cut(a, point, false);
             return self.cut(b, point, false);
         }
-        for (edge, other) in [(a, b), (b, a)] {
-            for end in [other.segment.from, other.segment.to] {
-                if edge.segment.holds(end) {
+        for (edge, other, sides) in [(a, b, of_second), (b, a, of_first)] {
+            for (end, side) in [other.segment.from, other.segment.to]
+                .into_iter()
+                .zip(sides)
+            {
+                if side == 0 && edge.segment.bbox().holds(end) {
                     self.cut(edge, end, true);
                     self.cut(other, end, true);
                 }

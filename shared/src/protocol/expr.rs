@@ -160,6 +160,16 @@ impl Expr {
             .for_each(|operand| operand.walk(visit));
     }
 
+    /// The levels of its tree.
+    pub fn depth(&self) -> usize {
+        1 + self
+            .operands()
+            .into_iter()
+            .map(Self::depth)
+            .max()
+            .unwrap_or(0)
+    }
+
     /// The inputs that it reads, ascending.
     pub fn inputs(&self) -> Vec<u32> {
         let mut inputs = Vec::new();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayRef, AsArray, BinaryArray, BinaryViewArray, BooleanArray, FixedSizeBinaryArray,
-    GenericByteBuilder, LargeBinaryArray, ListArray, PrimitiveArray, StringArray, StructArray,
+    GenericByteBuilder, LargeBinaryArray, ListArray, PrimitiveBuilder, StringArray, StructArray,
 };
 use arrow::buffer::{BooleanBuffer, NullBuffer, OffsetBuffer, ScalarBuffer};
 use arrow::compute::{CastOptions, cast_with_options};
@@ -177,6 +177,18 @@ impl Column {
         }
     }
 
+    /// The texts of an array, without its NULLs.
+    pub(crate) fn texts(&self, row: usize) -> Option<Vec<&str>> {
+        let Values::Array(offsets, items) = &self.values else {
+            return None;
+        };
+        let at = self.at(row);
+        let own = offsets[at] as usize..offsets[at + 1] as usize;
+        own.filter(|&item| !items.is_null(item))
+            .map(|item| items.text(item))
+            .collect()
+    }
+
     #[inline]
     pub fn bytes(&self, row: usize) -> Option<&[u8]> {
         match &self.values {
@@ -289,8 +301,14 @@ fn numbers<T: ArrowPrimitiveType>(
     of: &Type,
     convert: impl Fn(Datum) -> Result<T::Native>,
 ) -> Result<ArrayRef> {
-    let array = PrimitiveArray::<T>::from_iter(collect(values, convert)?);
-    Ok(Arc::new(array.with_data_type(of.data_type())))
+    let mut numbers = PrimitiveBuilder::<T>::with_capacity(values.size_hint().0);
+    for datum in values {
+        match datum? {
+            Datum::Null => numbers.append_null(),
+            datum => numbers.append_value(convert(datum)?),
+        }
+    }
+    Ok(Arc::new(numbers.finish().with_data_type(of.data_type())))
 }
 
 fn integers<T: ArrowPrimitiveType<Native: TryFrom<i64>>>(

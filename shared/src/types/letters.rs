@@ -32,6 +32,14 @@ impl Letters {
         }
     }
 
+    pub(crate) fn upper_text(self, text: &str) -> String {
+        if text.is_ascii() {
+            text.to_ascii_uppercase()
+        } else {
+            text.chars().map(|c| self.upper(c)).collect()
+        }
+    }
+
     pub(crate) fn lower_text(self, text: &str) -> String {
         if text.is_ascii() {
             text.to_ascii_lowercase()

@@ -58,6 +58,16 @@ async fn long_chains_have_the_answers_of_postgres() {
         ),
         chained(40, "x + x", "true"),
         chained(40, "x + x", "x % 3 = 0"),
+        // Each of these nests deeper than a site takes, though its parts do not.
+        format!(
+            "SELECT id FROM a.zones WHERE {} > 9",
+            ["id"; 64].join(" + ")
+        ),
+        format!(
+            "SELECT id FROM a.zones WHERE {}id > 2{}",
+            "(".repeat(30),
+            ") IS NOT FALSE".repeat(30)
+        ),
         chained(30, "CASE WHEN x > 40 THEN x - 7 ELSE x * 2 END", "x > 30"),
     ] {
         let expected = sorted(database.rows(&sql.replace(" a.", " ")).await);

@@ -23,21 +23,35 @@ impl MariaDb {
 
     /// MariaDB, and the MySQL that is installed in the folder `GEOFED_MYSQL`, as `scripts/test` has it.
     pub(crate) fn all() -> Vec<&'static Self> {
-        static MYSQL: LazyLock<Option<MariaDb>> =
-            LazyLock::new(|| std::env::var("GEOFED_MYSQL").ok().map(|home| MariaDb::start_mysql(&home)));
+        static MYSQL: LazyLock<Option<MariaDb>> = LazyLock::new(|| {
+            std::env::var("GEOFED_MYSQL")
+                .ok()
+                .map(|home| MariaDb::start_mysql(&home))
+        });
         [Self::shared()].into_iter().chain(&*MYSQL).collect()
     }
 
     fn start_mysql(home: &str) -> Self {
-        let (folder, port, server) = (Folder::owned_by(None), free_port(), format!("{home}/bin/mysqld"));
+        let (folder, port, server) = (
+            Folder::owned_by(None),
+            free_port(),
+            format!("{home}/bin/mysqld"),
+        );
         let storage = format!(
             "--no-defaults --user=root --datadir={} --innodb-redo-log-capacity=16M --innodb-flush-method=nosync",
             folder.path("data")
         );
         folder.run(&server, &format!("{storage} --initialize-insecure"));
-        let arguments = format!("{storage} {} --mysqlx=OFF --skip-log-bin", Self::options(&folder, port));
+        let arguments = format!(
+            "{storage} {} --mysqlx=OFF --skip-log-bin",
+            Self::options(&folder, port)
+        );
         let daemon = folder.start(&server, &arguments, "ready for connections", "KILL");
-        Self { port, daemon, is_mysql: true }
+        Self {
+            port,
+            daemon,
+            is_mysql: true,
+        }
     }
 
     /// The zone is not UTC, so that a reader that relies on the server's is found out.
@@ -59,9 +73,16 @@ impl MariaDb {
         );
         let accounts = "--auth-root-authentication-method=normal --skip-test-db";
         folder.run("mariadb-install-db", &format!("{storage} {accounts}"));
-        let arguments = format!("{storage} {} --skip-name-resolve", Self::options(&folder, port));
+        let arguments = format!(
+            "{storage} {} --skip-name-resolve",
+            Self::options(&folder, port)
+        );
         let daemon = folder.start("mariadbd", &arguments, "ready for connections", "KILL");
-        Self { port, daemon, is_mysql: false }
+        Self {
+            port,
+            daemon,
+            is_mysql: false,
+        }
     }
 
     /// The file of the authority that signed the server's certificate for `localhost`.

@@ -229,14 +229,21 @@ fn what_is_no_database_is_refused_and_left_alone() {
 #[tokio::test]
 async fn a_view_s_computed_column_has_the_type_of_its_values() {
     let store = Store::file("a.gpkg");
-    store.convert("v", "n,geom\n9,POINT(1 2)\n10,POINT(3 4)\n100,POINT(5 6)\n", "-a_srs OGC:CRS84");
+    store.convert(
+        "v",
+        "n,geom\n9,POINT(1 2)\n10,POINT(3 4)\n100,POINT(5 6)\n",
+        "-a_srs OGC:CRS84",
+    );
     store.execute(
         "CREATE VIEW computed AS SELECT n + 0 AS whole, iif(n = 9, 9, n + 0.5) AS mixed, 'n' || n AS word FROM v;
          CREATE TABLE days (day DATE, at DATETIME); INSERT INTO days VALUES ('2024/01/31', '2024/01/31 10:00:00+02')",
     ).await;
     let federation = store.serve();
     for (sql, expected) in [
-        ("SELECT max(whole), max(mixed), max(word) FROM s.computed", "100|100.5|n9"),
+        (
+            "SELECT max(whole), max(mixed), max(word) FROM s.computed",
+            "100|100.5|n9",
+        ),
         ("SELECT * FROM s.days", "2024-01-31|2024-01-31 08:00:00+00"),
         ("SELECT DISTINCT ST_SRID(geom) FROM s.v", "4326"),
     ] {

@@ -113,7 +113,9 @@ impl Layout {
                 "CREATE TABLE {table} (id integer NOT NULL, name varchar(9) NOT NULL, {columns})"
             )
         };
-        let native = insert(&|wkt| format!("ST_GeomFromText('{wkt}', 4326 /*!80000 , 'axis-order=long-lat' */)"));
+        let native = insert(&|wkt| {
+            format!("ST_GeomFromText('{wkt}', 4326 /*!80000 , 'axis-order=long-lat' */)")
+        });
         let (typed, gist) = (
             format!("geom geometry({shape_type}, 4326)"),
             format!("CREATE INDEX ON {table} USING gist (geom)"),
@@ -250,7 +252,10 @@ async fn every_kind_of_source_gives_the_rows_of_postgis() {
         ),
         ("sqlite", Store::file("a.db"), vec![Numbers, Text, Quadtree]),
     ];
-    for (site, store) in ["maria", "mysql"].into_iter().zip(Store::mariadb_and_mysql().await) {
+    for (site, store) in ["maria", "mysql"]
+        .into_iter()
+        .zip(Store::mariadb_and_mysql().await)
+    {
         sites.push((site, store, vec![MariaDb, Numbers, Text, Quadtree]));
     }
     let mut places = Vec::new();

@@ -274,7 +274,10 @@ async fn an_unbounded_numeric_keeps_its_last_digit() {
     store.execute("CREATE TABLE v (n numeric); INSERT INTO v VALUES (9007199254740992), (9007199254740993)").await;
     let federation = store.serve();
     for (sql, expected) in [
-        ("SELECT n::text FROM s.v WHERE n = 9007199254740993", "9007199254740993"),
+        (
+            "SELECT n::text FROM s.v WHERE n = 9007199254740993",
+            "9007199254740993",
+        ),
         ("SELECT count(DISTINCT n) FROM s.v", "2"),
         ("SELECT count(*) FROM s.v JOIN other.v w USING (n)", "2"),
     ] {
@@ -294,12 +297,44 @@ async fn curves_become_the_lines_of_st_curvetoline_where_the_config_says_so() {
            'MULTISURFACE(CURVEPOLYGON(COMPOUNDCURVE(CIRCULARSTRING(0 0,1 1.2,2 0),(2 0,0 0))),((5 5,6 5,6 6,5 5)))',
            'MULTICURVE((0 0,1 1),CIRCULARSTRING(0 0,1 -1.3,2 0))', 'GEOMETRYCOLLECTION(CIRCULARSTRING(0 0,1 1.4,2 0),POINT(0 0))'])",
     ).await;
-    assert_fails(&store.serve().client(), "SELECT geom FROM s.v", &["curves = \"lines\"", "id = 1"]).await;
+    assert_fails(
+        &store.serve().client(),
+        "SELECT geom FROM s.v",
+        &["curves = \"lines\"", "id = 1"],
+    )
+    .await;
     store.configure("tables.v.shapes.geom.curves = 'lines'");
     let federation = store.serve();
     let shown = "concat(id, ST_AsText(ST_SnapToGrid(ST_Translate($, 1, 1), 1e-7), 6))";
-    let theirs = store.texts(&format!("SELECT {} FROM v", shown.replace('$', "ST_CurveToLine(geom)"))).await;
-    assert_eq!(ask(&federation.client(), &format!("SELECT {} FROM s.v", shown.replace('$', "geom"))).await, theirs);
+    let theirs = store
+        .texts(&format!(
+            "SELECT {} FROM v",
+            shown.replace('$', "ST_CurveToLine(geom)")
+        ))
+        .await;
+    assert_eq!(
+        ask(
+            &federation.client(),
+            &format!("SELECT {} FROM s.v", shown.replace('$', "geom"))
+        )
+        .await,
+        theirs
+    );
     let join = "SELECT count(*) FROM s.v JOIN other.v w ON ST_Covers(v.geom, w.geom) WHERE v.id = 7 AND w.id = 8";
     assert_eq!(federation.client().value(join).await, "1");
+}
+
+#[tokio::test]
+async fn the_database_folds_the_case_of_ascii_and_the_agent_that_of_the_rest() {
+    let store = Store::postgres("").await;
+    store
+        .execute("CREATE TABLE v AS SELECT unnest(ARRAY['Mist', 'mıſt', 'must', NULL]) AS s")
+        .await;
+    let (federation, sql) = (store.serve(), "SELECT s FROM s.v WHERE upper(s) = 'MIST'");
+    assert_eq!(ask(&federation.client(), sql).await, ["Mist", "mıſt"]);
+    let plan = explained(&federation.client(), sql).await;
+    assert!(
+        plan.contains(r#"WHERE (upper(t."s" COLLATE "C") = $1 OR"#),
+        "{plan}"
+    );
 }

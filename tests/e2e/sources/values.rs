@@ -14,7 +14,7 @@ const ROWS: &str = r"
     (8, 'a%c', 8, 2.5, true, NULL, NULL), (9, 'a\c', 9, 3, true, NULL, NULL), (10, '😀', 10, 3, true, NULL, NULL),
     (11, '''; DROP TABLE v; -- ? $1 :a', 11, 3, true, NULL, NULL), (12, '1', 12, 3, true, NULL, NULL)";
 
-const CONDITIONS: [&str; 37] = [
+const CONDITIONS: &[&str] = &[
     "s = 'abc'",
     "s <> 'abc'",
     "s < 'a'",
@@ -32,6 +32,10 @@ const CONDITIONS: [&str; 37] = [
     "s LIKE '_'",
     r"s LIKE 'a\%c'",
     "s ILIKE 'abc'",
+    "upper(s) = 'ABC'",
+    "upper(s) IN ('ÁBC', 'B', 'X', 'Y')",
+    "lower(s) NOT LIKE 'a%'",
+    "upper(s) LIKE 'Á%' OR lower(s) IS NULL",
     r"s = 'a\c'",
     "s = '''; DROP TABLE v; -- ? $1 :a'",
     "s IS NULL",
@@ -81,7 +85,7 @@ async fn a_condition_keeps_the_same_rows_whatever_the_collation() {
             .await;
         let federation = store.serve();
         let client = federation.client();
-        for condition in CONDITIONS {
+        for condition in CONDITIONS.iter().copied() {
             let expected = lines(
                 oracle
                     .rows(&format!(

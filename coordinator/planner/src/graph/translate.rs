@@ -24,7 +24,7 @@ use geofed_logical::lazy::Coalesce;
 use geofed_logical::table::RemoteTable;
 
 /// Leaves room for the conjunction, attribute and predicate around an expression.
-const DEEPEST: usize = MAX_DEPTH / 2;
+const DEEPEST: usize = MAX_DEPTH * 3 / 4;
 
 /// The decimal that holds any `bigint`.
 const WHOLE: Type = Type::Decimal(19, 0);
@@ -40,7 +40,8 @@ struct Translation<'a> {
 impl Translation<'_> {
     /// `None` if the site cannot evaluate it. A number may come back in a narrower type.
     fn of(&mut self, expr: &Expr) -> Option<SiteExpr> {
-        self.at(expr, 0)
+        // A leaf can be deep itself, and one level here can become several there.
+        self.at(expr, 0).filter(|whole| whole.depth() <= DEEPEST)
     }
 
     fn at(&mut self, expr: &Expr, depth: usize) -> Option<SiteExpr> {

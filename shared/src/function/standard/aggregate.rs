@@ -88,11 +88,8 @@ pub(super) fn define(f: &mut Library) {
 /// What the definitions above are made of.
 fn folds(f: &mut Library) {
     f.defaults.is_internal = true;
-    f.scalar("sum_of(numeric[]) numeric", |values: Vec<Datum>| {
-        values
-            .iter()
-            .filter_map(Datum::text)
-            .try_fold(Numeric::from(0), |sum, next| sum.plus(&next.parse()?))
+    f.scalar("sum_of(numeric[]) numeric", |values: Vec<&str>| {
+        Numeric::sum(values.into_iter())
     });
     f.scalar("sum_of(float8[]) float8", |values: Vec<Datum>| {
         values

@@ -72,7 +72,7 @@ pub(super) fn define(f: &mut Library) {
     .collated()
     .total();
     f.scalar("upper(text) text", |letters: Letters, s: &str| {
-        s.chars().map(|c| letters.upper(c)).collect::<String>()
+        letters.upper_text(s)
     })
     .collated()
     .total();

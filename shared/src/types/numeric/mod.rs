@@ -43,10 +43,19 @@ pub(crate) enum Rounding {
     Up,
 }
 
+const POWERS_OF_TEN: [i128; 39] = {
+    let (mut powers, mut at) = ([1; 39], 1);
+    while at < powers.len() {
+        powers[at] = powers[at - 1] * 10;
+        at += 1;
+    }
+    powers
+};
+
 #[inline]
 fn ten_to(power: i64) -> IBig {
-    match 10_i128.checked_pow(power as u32) {
-        Some(small) => small.into(),
+    match POWERS_OF_TEN.get(power as usize) {
+        Some(&small) => small.into(),
         None => IBig::from(10).pow(power as usize),
     }
 }

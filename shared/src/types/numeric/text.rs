@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use dashu_int::IBig;
 
-use super::{Decimal, MOST_SCALE, MOST_WHOLE_DIGITS, Numeric, overflow};
+use super::{Decimal, MOST_SCALE, MOST_WHOLE_DIGITS, Numeric, POWERS_OF_TEN, overflow};
 use crate::types::text::{invalid, trim};
 use crate::types::{Type, float};
 use crate::{Error, Result};
@@ -16,8 +16,8 @@ impl FromStr for Numeric {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        if let Some(decimal) = plain(text) {
-            return Ok(Self::Finite(decimal));
+        if let Some((digits, scale)) = plain(text) {
+            return Ok(Self::Finite(Decimal::new(digits.into(), scale)));
         }
         let (malformed, number) = (|| invalid(text, &Type::Numeric), trim(text));
         let (is_negative, unsigned) = (
@@ -58,33 +58,51 @@ impl FromStr for Numeric {
     }
 }
 
-/// The usual case: up to 38 digits, with a point and a minus sign at most.
+/// The digits and scale in the usual case: up to 38 digits, with a point and a minus sign at most.
 #[inline]
-fn plain(text: &str) -> Option<Decimal> {
+fn plain(text: &str) -> Option<(i128, i64)> {
     let unsigned = text.strip_prefix('-').unwrap_or(text).as_bytes();
-    let (mut digits, mut point) = (0_i128, None);
     if !(1..=38).contains(&unsigned.len()) || unsigned == b"." {
         return None;
     }
-    for (at, &byte) in unsigned.iter().enumerate() {
-        match byte {
-            b'0'..=b'9' => digits = digits * 10 + i128::from(byte - b'0'),
-            b'.' if point.is_none() => point = Some(at),
-            _ => return None,
-        }
+    let point = unsigned.iter().position(|&byte| byte == b'.');
+    let (whole, rest) = unsigned.split_at(point.unwrap_or(unsigned.len()));
+    let fraction = rest.get(1..).unwrap_or_default();
+    let mut digits = 0_i128;
+    for piece in whole.chunks(18).chain(fraction.chunks(18)) {
+        let value = piece.iter().try_fold(0_u64, |value, byte| {
+            byte.is_ascii_digit()
+                .then(|| value * 10 + u64::from(byte - b'0'))
+        });
+        digits = digits * POWERS_OF_TEN[piece.len()] + i128::from(value?);
     }
-    Some(Decimal {
-        digits: if unsigned.len() < text.len() {
-            -digits
-        } else {
-            digits
-        }
-        .into(),
-        scale: point.map_or(0, |at| unsigned.len() - at - 1) as i64,
-    })
+    let is_negative = unsigned.len() < text.len();
+    Some((
+        if is_negative { -digits } else { digits },
+        fraction.len() as i64,
+    ))
 }
 
 impl Numeric {
+    /// Numbers of one scale are added as integers for as long as those hold the sum.
+    pub(crate) fn sum<'a>(texts: impl Iterator<Item = &'a str>) -> Result<Self> {
+        let of = |digits: i128, scale| Self::Finite(Decimal::new(digits.into(), scale));
+        let (mut sum, mut run, mut scale) = (Self::from(0), 0_i128, 0);
+        for text in texts {
+            match plain(text) {
+                Some((digits, own))
+                    if own == scale
+                        && let Some(longer) = run.checked_add(digits) =>
+                {
+                    run = longer
+                }
+                Some(next) => (sum, (run, scale)) = (sum.plus(&of(run, scale))?, next),
+                None => sum = sum.plus(&text.parse()?)?,
+            }
+        }
+        sum.plus(&of(run, scale))
+    }
+
     /// As it is displayed, and as a column holds it.
     pub(crate) fn to_text(&self) -> String {
         let Self::Finite(Decimal { digits, scale }) = self else {
@@ -92,6 +110,7 @@ impl Numeric {
         };
         let (mut short, long) = (itoa::Buffer::new(), OnceCell::new());
         let signed = match i128::try_from(digits) {
+            Ok(digits) if let Ok(digits) = u64::try_from(digits) => short.format(digits),
             Ok(digits) => short.format(digits),
             Err(_) => long.get_or_init(|| digits.to_string()),
         };

@@ -79,7 +79,19 @@ impl BaseType<'_> {
             ..Form::exact(sql)
         };
         let bytewise = form(&format!("{sql} COLLATE \"C\""));
+        // Locales agree on the case of ASCII only, so any other text goes on to the agent.
+        let in_case = |name| {
+            let cased = Some(form(&format!("{name}({})", bytewise.sql)));
+            let operand = Operand {
+                order: cased.clone(),
+                like: cased,
+                strays: Some(format!("octet_length({sql}) <> length({sql})")),
+                ..Operand::default()
+            };
+            (self.encoding == "UTF8").then_some((name, operand))
+        };
         Operand {
+            of_functions: ["lower", "upper"].into_iter().filter_map(in_case).collect(),
             equal: self.deterministic.then(|| form(sql)),
             // There `_` stands for a byte.
             like: (self.encoding != "SQL_ASCII").then(|| bytewise.clone()),

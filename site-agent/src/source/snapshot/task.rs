@@ -53,7 +53,7 @@ impl Part {
         let with_shapes = read
             .wanted
             .iter()
-            .any(|wanted| matches!(wanted, Wanted::Column(name) if table.shape(name).is_ok()));
+            .any(|wanted| matches!(wanted, Wanted::Column(name) | Wanted::Envelope(name) if table.shape(name).is_ok()));
         let parts: VecDeque<_> = match (&read.access, &table.relation.row_id) {
             (Access::Boxes { boxes, .. }, _) if boxes.iter().all(|probe| probe.is_empty()) => {
                 return VecDeque::new();

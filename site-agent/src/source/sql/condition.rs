@@ -10,9 +10,8 @@ use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use geofed_shared::protocol::{Comparison, Expr, Value};
 use geofed_shared::types::numeric::Numeric;
 
-use super::{Fit, Form, Select};
+use super::{Fit, Form, Operand, Select};
 use crate::source::database::MICROS_A_DAY;
-use crate::source::relation::StoredColumn;
 use crate::source::stored::StoredTable;
 
 /// SQLite refuses an expression of more than 1,000 levels, and each term of a list is one.
@@ -38,6 +37,14 @@ pub(crate) fn push_down(conjunct: &Expr, table: &StoredTable, select: &mut Selec
 struct Test {
     sql: String,
     exact: bool,
+}
+
+/// A column, or a function of one that keeps its type.
+#[derive(Clone, Copy)]
+struct Tested<'a> {
+    sql: &'a str,
+    data_type: &'a DataType,
+    operand: &'a Operand,
 }
 
 struct Writer<'a, 'b> {
@@ -73,7 +80,7 @@ impl<'a> Writer<'a, '_> {
                 ignore_case: false,
             } if !pattern.contains('\\') => {
                 let column = self.column(value)?;
-                let pattern = [conform(Value::Text(pattern.clone()), &column.data_type)?];
+                let pattern = [conform(Value::Text(pattern.clone()), column.data_type)?];
                 let form = usable(&column.operand.like, &pattern, negated)?;
                 let [pattern] = pattern.map(|pattern| self.select.bind_value(pattern));
                 self.test(
@@ -114,11 +121,11 @@ impl<'a> Writer<'a, '_> {
         negated: bool,
     ) -> Option<Test> {
         let column = self.column(column)?;
-        let value = conform(value.clone(), &column.data_type)?;
+        let value = conform(value.clone(), column.data_type)?;
         // An index may round a number that its column cannot hold, and then find other rows.
         let (operator, value) = match (
             operator(comparison, negated),
-            floor(&value, &column.data_type),
+            floor(&value, column.data_type),
         ) {
             (operator, None) => (operator, [value]),
             ("<" | "<=", Some(floor)) => ("<=", [floor]),
@@ -153,7 +160,7 @@ impl<'a> Writer<'a, '_> {
             &DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
         )?);
         let sql = format!("{} {} {value}", column.sql, operator(comparison, negated));
-        self.test(column, &Form::exact(&column.sql), sql, false)
+        self.test(column, &Form::exact(column.sql), sql, false)
     }
 
     fn among(&mut self, column: &Expr, array: &dyn Array, negated: bool) -> Option<Test> {
@@ -166,7 +173,7 @@ impl<'a> Writer<'a, '_> {
         }
         let mut values = Vec::with_capacity(array.len());
         for row in 0..array.len() {
-            match (Value::from_array(array, row)?, &column.data_type) {
+            match (Value::from_array(array, row)?, column.data_type) {
                 (Value::Null(_), _) => {}
                 (Value::Int(value), DataType::Int16) if i16::try_from(value).is_err() => {}
                 (Value::Int(value), DataType::Int32) if i32::try_from(value).is_err() => {}
@@ -186,22 +193,27 @@ impl<'a> Writer<'a, '_> {
         self.test(column, form, sql, negated)
     }
 
-    /// The stored column, if analysts see it as it is stored.
-    fn column(&self, expr: &Expr) -> Option<&'a StoredColumn> {
+    /// `None` also if analysts do not see the column as it is stored.
+    fn column(&self, expr: &Expr) -> Option<Tested<'a>> {
+        if let Expr::Call(call, arguments) = expr
+            && let [argument] = &arguments[..]
+        {
+            let column = self.column(argument)?;
+            let operand = column.operand.of_functions.get(call.function.name)?;
+            return Some(Tested { operand, ..column });
+        }
         let Expr::Column { name, .. } = expr else {
             return None;
         };
         let column = self.table.relation.column(name).ok()?;
-        (self.table.table.column(name)?.data_type == column.data_type).then_some(column)
+        (self.table.table.column(name)?.data_type == column.data_type).then_some(Tested {
+            sql: &column.sql,
+            data_type: &column.data_type,
+            operand: &column.operand,
+        })
     }
 
-    fn test(
-        &mut self,
-        column: &StoredColumn,
-        form: &Form,
-        sql: String,
-        negated: bool,
-    ) -> Option<Test> {
+    fn test(&mut self, column: Tested, form: &Form, sql: String, negated: bool) -> Option<Test> {
         self.tests += 1;
         let sql = if negated { format!("NOT ({sql})") } else { sql };
         (self.tests <= MOST_TESTS).then(|| match &column.operand.strays {

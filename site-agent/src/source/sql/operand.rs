@@ -1,5 +1,7 @@
 //! How faithfully a database tests one column.
 
+use std::collections::BTreeMap;
+
 /// The SQL that stands for a column in each kind of test. Without one, the test is not sent.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Operand {
@@ -9,9 +11,11 @@ pub(crate) struct Operand {
     pub equal: Option<Form>,
     pub like: Option<Form>,
     pub null: Option<Form>,
-    /// Holds for rows whose value is not of the column's type. No test may drop them: the agent
-    /// converts the value, or reports it.
+    /// Holds for rows that only the agent can judge, such as those whose value is not of the
+    /// column's type. No test may drop them.
     pub strays: Option<String>,
+    /// The same for functions of the column, by their names.
+    pub of_functions: BTreeMap<&'static str, Operand>,
 }
 
 #[derive(Clone, Debug)]

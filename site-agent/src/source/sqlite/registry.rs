@@ -43,7 +43,8 @@ pub(super) fn layers(
 ) -> Result<Vec<Layer>> {
     let mut queries = Vec::new();
     if tables.contains("gpkg_geometry_columns") && tables.contains("gpkg_spatial_ref_sys") {
-        let defined = "SELECT name FROM pragma_table_info('gpkg_spatial_ref_sys') WHERE name = 'definition'";
+        let defined =
+            "SELECT name FROM pragma_table_info('gpkg_spatial_ref_sys') WHERE name = 'definition'";
         let [definition] = connection.texts(defined)?.pop().unwrap_or(["''".into()]);
         let query = format!(
             "SELECT table_name, column_name, geometry_type_name, '', organization, organization_coordsys_id, {definition} \
