@@ -49,7 +49,9 @@ def write(table: str, attributes: str, kind: str) -> None:
     corners = ", ".join(f"ST_{corner}(t.geom) AS {corner}" for corner in CORNERS)
     shape = "ST_Multi(t.geom)" if kind.startswith("Multi") else "t.geom"
     with postgres_arrow.connect(cluster.url("together", user="postgres")) as db, db.cursor() as cursor:
-        cursor.execute(f"SELECT id, {attributes}, ST_AsBinary({shape}) AS geom, {corners} FROM {table} t ORDER BY t.geom")
+        cursor.execute(
+            f"SELECT id, {attributes}, ST_AsBinary({shape}) AS geom, {corners} FROM {table} t ORDER BY t.geom"
+        )
         rows = cursor.fetch_arrow_table().combine_chunks()
     boxes, rows = rows.select(CORNERS).to_struct_array(), rows.drop_columns(CORNERS)
     pyogrio.write_arrow(rows, file_of(table, "fgb"), geometry_name="geom", geometry_type=kind, crs="EPSG:4326")

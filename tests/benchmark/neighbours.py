@@ -16,9 +16,7 @@ POINTS, POLYGONS, NEAREST = 600_000, 20_000, 5
 
 # Every pair counts towards the answer, which is small.
 TOTALS = "SELECT p.id % 100 AS part, count(*) AS pairs, sum(s.id) AS ids FROM {} GROUP BY 1"
-OURS = TOTALS.format(
-    f"survey.points p, LATERAL (SELECT id FROM land.sheds ORDER BY geom <-> p.geom LIMIT {NEAREST}) s"
-)
+OURS = TOTALS.format(f"survey.points p, LATERAL (SELECT id FROM land.sheds ORDER BY geom <-> p.geom LIMIT {NEAREST}) s")
 THEIRS = TOTALS.format(f"points p JOIN sheds s ON ST_KNN(p.geom, s.geom, {NEAREST}, false)")
 
 

@@ -117,7 +117,7 @@ fn tables_relations_and_completions_are_printed() {
     let tables = geofed("tables", &["council"], b"").success();
     assert!(
         tables.contains("council.schools")
-            && tables.contains("geom geometry(32756)")
+            && tables.contains("geom geometry(Point,32756)")
             && !tables.contains("lakes")
     );
     let relations = run("geofed", &["relations"], b"").success();

@@ -39,7 +39,7 @@ SHAPES = {
 def frame(shapes="polygons", crs=28992):
     values = {
         "n": [1, 2, 3],
-        "name": ["Müller, \"Jr\"", "Łódź 東京", None],
+        "name": ['Müller, "Jr"', "Łódź 東京", None],
         "long": [9007199254740993, -5, 0],
         "depth": [1.25, None, -0.5],
     }
@@ -50,7 +50,9 @@ def write(data, path, **options):
     if path.suffix == ".parquet":
         data.to_parquet(path, **options)
     else:
-        data.to_file(path, **({"SPATIAL_INDEX": "NO"} if path.suffix == ".fgb" and data.geometry.isna().any() else {}), **options)
+        data.to_file(
+            path, **({"SPATIAL_INDEX": "NO"} if path.suffix == ".fgb" and data.geometry.isna().any() else {}), **options
+        )
     return path
 
 
@@ -95,7 +97,9 @@ def test_dates_times_and_booleans(tmp_path, name):
         data["seen"] = pandas.Timestamp("2024-02-29 10:30:15.25+02:00")
     path = tmp_path / name
     write(data, path, **({} if name == "a.parquet" else {"use_arrow": True}))
-    sql = "SELECT is_dry AND day::date = '2024-02-29'" + (" AND seen = '2024-02-29 08:30:15.25Z'" if "seen" in data else "")
+    sql = "SELECT is_dry AND day::date = '2024-02-29'" + (
+        " AND seen = '2024-02-29 08:30:15.25Z'" if "seen" in data else ""
+    )
     assert rows(f"--site=s={path}", f"{sql} FROM s.a ORDER BY n") == [["true"], ["false"], ["true"]]
 
 
@@ -110,7 +114,9 @@ def test_a_prj_in_esri_s_words_gives_its_code(tmp_path):
     assert sorted(found) == sorted([f"s{code}", code] for code in ["0", *(code[5:] for code in codes)])
 
 
-@pytest.mark.parametrize(("encoding", "text"), [("CP1252", "Café €"), ("CP1251", "Москва"), ("CP850", "Ærø"), ("CP932", "東京")])
+@pytest.mark.parametrize(
+    ("encoding", "text"), [("CP1252", "Café €"), ("CP1251", "Москва"), ("CP850", "Ærø"), ("CP932", "東京")]
+)
 def test_a_cpg_or_the_code_page_gives_the_encoding(tmp_path, encoding, text):
     path = write(frame().assign(name=text), tmp_path / "a.shp", encoding=encoding)
     assert rows(f"--site=s={path}", "SELECT DISTINCT name FROM s.a") == [[text]]
@@ -175,12 +181,26 @@ def test_a_folder(tmp_path):
     (folder / "broken.fgb").write_text("no such thing")
     (folder / "README.txt").write_text("Notes")
     site = f"--site=s={folder}"
-    names = "both.x both.y council.parks council.schools old.roads roads_fgb roads_shp trips wells".split()
+    names = [
+        "both.x",
+        "both.y",
+        "council.parks",
+        "council.schools",
+        "old.roads",
+        "roads_fgb",
+        "roads_shp",
+        "trips",
+        "wells",
+    ]
     assert sorted(re.findall(r"^s\.(\S+)", geofed("tables", site).replace('"', ""), re.M)) == names
     assert "broken.fgb" in failure("query", site, "SELECT * FROM s.broken")
-    assert rows(site, "SELECT year, count(*) FROM s.trips WHERE year > 2000 GROUP BY 1 ORDER BY 1") == [["2023", "6"], ["2024", "3"]]
+    assert rows(site, "SELECT year, count(*) FROM s.trips WHERE year > 2000 GROUP BY 1 ORDER BY 1") == [
+        ["2023", "6"],
+        ["2024", "3"],
+    ]
     assert rows(f"--site=s={folder / 'trips/year=2023'}", 'SELECT count(*) FROM s."year=2023"') == [["6"]]
-    join = "SELECT count(*) FROM s.wells w, s.council.parks p, s.both.x WHERE ST_Equals(w.geom, p.geom) AND ST_Equals(p.geom, x.geom)"
+    join = """SELECT count(*) FROM s.wells w, s.council.parks p, s.both.x
+        WHERE ST_Equals(w.geom, p.geom) AND ST_Equals(p.geom, x.geom)"""
     assert rows(site, join) == [["2"]]
 
 
@@ -202,7 +222,7 @@ def test_parquet_s_other_types(tmp_path):
 
 @contextmanager
 def file_server(folder):
-    """Serves ranges as a web server and as a public bucket named `bucket`. Yields its URL and the sizes that it sent."""
+    """Serves ranges as a web server, and as the public bucket `bucket`. Yields its URL and the sizes that it sent."""
     sent = []
 
     class Handler(BaseHTTPRequestHandler):
@@ -211,13 +231,19 @@ def file_server(folder):
             path, headers = folder / url.path.removeprefix("/bucket").lstrip("/"), {}
             if "list-type" in url.query:
                 files = (folder / urllib.parse.parse_qs(url.query)["prefix"][0]).iterdir()
-                entry = "<Contents><Key>{}</Key><Size>{}</Size><ETag>{}</ETag><LastModified>2024-01-01T00:00:00Z</LastModified></Contents>"
-                listed = (entry.format(own.relative_to(folder), own.stat().st_size, own.stat().st_mtime_ns) for own in files)
+                entry = "<Contents><Key>{}</Key><Size>{}</Size><ETag>{}</ETag>"
+                entry += "<LastModified>2024-01-01T00:00:00Z</LastModified></Contents>"
+                listed = (
+                    entry.format(own.relative_to(folder), own.stat().st_size, own.stat().st_mtime_ns) for own in files
+                )
                 status, body = 200, f"<ListBucketResult>{''.join(listed)}</ListBucketResult>".encode()
             elif path.is_file():
                 first, last = map(int, re.findall(r"\d+", self.headers["Range"]))
                 status, body = 206, path.read_bytes()[first : last + 1]
-                headers = {"Content-Range": f"bytes {first}-{last}/{path.stat().st_size}", "ETag": path.stat().st_mtime_ns}
+                headers = {
+                    "Content-Range": f"bytes {first}-{last}/{path.stat().st_size}",
+                    "ETag": path.stat().st_mtime_ns,
+                }
                 headers["Last-Modified"] = self.date_time_string(0)
             else:
                 status, body = 404, b""
@@ -268,7 +294,9 @@ def test_parts_in_a_bucket_are_skipped_by_their_statistics(tmp_path, many, monke
 @pytest.mark.parametrize("method", ["probe_boxes", "site", "hash"])
 def test_a_join_finds_what_geopandas_finds(tmp_path, many, name, method):
     data = many[::5].rename_geometry("geom")
-    write(data, tmp_path / name, **({"write_covering_bbox": True, "row_group_size": 1000} if name == "a.parquet" else {}))
+    write(
+        data, tmp_path / name, **({"write_covering_bbox": True, "row_group_size": 1000} if name == "a.parquet" else {})
+    )
     areas = geopandas.GeoDataFrame({"id": range(40)}, geometry=list(many.geometry[::2500].buffer(0.7)), crs=4326)
     sites = [f"--site=s={tmp_path / name}", f"--site=t={write(areas, tmp_path / 'areas.fgb')}"]
     sql = f"SET geofed.join_method = {method}; SELECT b.id, a.n FROM t.areas b JOIN s.a ON ST_Contains(b.geom, a.geom)"
@@ -280,7 +308,10 @@ def test_a_join_finds_what_geopandas_finds(tmp_path, many, name, method):
 def test_a_file_that_is_replaced_gives_the_old_answer_or_an_error(tmp_path, many, name):
     options = {"a.parquet": {"row_group_size": 5000}, "a.csv": {"GEOMETRY": "AS_WKT"}}.get(name, {})
     data = many[:40_000].assign(pad="x" * 1500)
-    path, newer = write(data.assign(fare=1), tmp_path / name, **options), write(data[:7].assign(fare=2), tmp_path / f"new-{name}", **options)
+    path, newer = (
+        write(data.assign(fare=1), tmp_path / name, **options),
+        write(data[:7].assign(fare=2), tmp_path / f"new-{name}", **options),
+    )
     with (
         serving("geofed", "serve", f"--site=s={path}", "--listen=127.0.0.1:0") as (_, urls),
         flight_sql.connect(urls["listening"].replace("http", "grpc"), autocommit=True) as db,
@@ -301,7 +332,8 @@ def test_a_file_that_is_replaced_gives_the_old_answer_or_an_error(tmp_path, many
 
 def test_a_policy_holds_for_a_file(tmp_path):
     (tmp_path / "a.csv").write_text("n,owner,lon,lat\n1,Ann,5.123,52.456\n2,Bob,6,53\n")
-    policy = 'version = 1\n[[rule]]\n[rule.tables.a]\nrows = "n = 1"\nhide_columns = ["owner"]\nshapes = "nowhere"\ngrid = 1\n'
+    policy = 'version = 1\n[[rule]]\n[rule.tables.a]\nrows = "n = 1"\nhide_columns = ["owner"]\n'
+    policy += 'shapes = "nowhere"\ngrid = 1\n'
     (tmp_path / "policy.toml").write_text(policy)
     arguments = ["--source", tmp_path / "a.csv", "--policy", tmp_path / "policy.toml", "--listen=127.0.0.1:0"]
     with serving("geofed-agent", *arguments) as (_, urls):
@@ -323,7 +355,8 @@ WELLS = [
     ["2", "Köln", "", "2020-12-25", "SRID=4326;POINT(-4 51)", "double precision", "date"],
 ]
 PLAIN = "id,zip,depth,drilled,lon,lat\n1,01234,1400.25,2021-03-04,5.5,52.25\n2,Köln,,2020-12-25,-4,51\n"
-GERMAN = "ID;zip;depth;drilled;Longitude;Latitude\r\n1;01234;1.400,25;04.03.2021;5,5;52,25\r\n;;;;;\r\n2;Köln;n/a;25.12.2020;-4;51"
+GERMAN = "ID;zip;depth;drilled;Longitude;Latitude\r\n1;01234;1.400,25;04.03.2021;5,5;52,25\r\n;;;;;\r\n"
+GERMAN += "2;Köln;n/a;25.12.2020;-4;51"
 
 
 @pytest.mark.parametrize(
@@ -337,10 +370,22 @@ GERMAN = "ID;zip;depth;drilled;Longitude;Latitude\r\n1;01234;1.400,25;04.03.2021
         (f"Wells, 2024,,,,\nExported:,today\n\n{PLAIN}\n\n".encode(), ""),
         (f"sep=;\n{GERMAN}".encode("cp1252"), ""),
         (GERMAN.encode(), ""),
-        (PLAIN.replace("1400.25", '"1,400.25"').replace("2021-03-04", "3/4/2021").replace("2020-12-25", "12/25/2020").encode(), ""),
+        (
+            PLAIN.replace("1400.25", '"1,400.25"')
+            .replace("2021-03-04", "3/4/2021")
+            .replace("2020-12-25", "12/25/2020")
+            .encode(),
+            "",
+        ),
         (PLAIN.replace("2021-03-04", "4 Mar 2021").replace("2020-12-25", '"December 25, 2020"').encode(), ""),
         (PLAIN.replace("lon,lat", "e,n").encode(), "?x=e&y=n&srid=4326"),
-        (PLAIN.replace("lon,lat", "WKT").replace("5.5,52.25", "POINT(5.5 52.25)").replace("-4,51", "POINT(-4 51)").encode(), "?srid=4326"),
+        (
+            PLAIN.replace("lon,lat", "WKT")
+            .replace("5.5,52.25", "POINT(5.5 52.25)")
+            .replace("-4,51", "POINT(-4 51)")
+            .encode(),
+            "?srid=4326",
+        ),
         (f"{PLAIN}Total,,1400.25,,,\n".encode(), "?footer=1"),
     ],
 )
@@ -365,13 +410,18 @@ def test_csv_as_people_save_it(tmp_path, content, settings):
 def test_an_ambiguous_csv_names_the_setting_that_decides(tmp_path, text, cause, settings, expected):
     (tmp_path / "a.csv").write_text(text)
     message = failure("query", f"--table=t={tmp_path}/a.csv", "SELECT * FROM t")
-    assert f"a.csv: {cause}" in re.sub(r"column \w+: line", "line", message) and settings.split("=")[0] in message, message
+    assert f"a.csv: {cause}" in re.sub(r"column \w+: line", "line", message) and settings.split("=")[0] in message, (
+        message
+    )
     assert rows(f"--table=t={tmp_path}/a.csv?{settings}", "SELECT * FROM t")[0][1] == expected
 
 
 def test_geojson_in_its_looser_forms(tmp_path):
     point = '{"type": "Point", "coordinates": [1, 2]}'
-    features = [f'{{"type": "Feature", "id": 7, "geometry": {point}, "properties": {{"v": NaN, "w": [1, "a b"]}}}}', point]
+    features = [
+        f'{{"type": "Feature", "id": 7, "geometry": {point}, "properties": {{"v": NaN, "w": [1, "a b"]}}}}',
+        point,
+    ]
     (tmp_path / "a.geojsons").write_text("".join(f"\x1e{feature}\n" for feature in features))
     found = rows(f"--table=t={tmp_path}/a.geojsons", "SELECT id, v, w, ST_AsEWKT(geom) FROM t ORDER BY id")
     assert found == [["7", "", '[1,"a b"]', "SRID=4326;POINT(1 2)"], ["", "", "", "SRID=4326;POINT(1 2)"]]

@@ -78,7 +78,11 @@ def opened(path):
 def test_an_indexed_format(server, lakes, tmp_path, name):
     path = save(server, tmp_path / name, "SELECT id, name, geom FROM environment.lakes")
     frame, about = opened(path).sort_values("id"), pyogrio.read_info(path)
-    assert (frame.crs, about["geometry_type"], about["capabilities"]["fast_spatial_filter"]) == (lakes.crs, "Polygon", True)
+    assert (frame.crs, about["geometry_type"], about["capabilities"]["fast_spatial_filter"]) == (
+        lakes.crs,
+        "Polygon",
+        True,
+    )
     assert_same(frame.name, frame.geometry, lakes, 0)
     window = lakes.geometry[3].centroid.buffer(900).envelope
     assert sorted(geopandas.read_file(path, bbox=window.bounds).name) == sorted(lakes[lakes.intersects(window)].name)
@@ -87,7 +91,10 @@ def test_an_indexed_format(server, lakes, tmp_path, name):
 @pytest.mark.parametrize("name", ["a.gpkg", "a.fgb"])
 def test_each_kind_of_value_and_shape(server, tmp_path, name):
     shapes = ["POINT(1 2)", "MULTIPOINT((1 2),(3 4))", "MULTILINESTRING((0 0,1 1),(2 2,3 3))", None]
-    shapes += ["MULTIPOLYGON(((0 0,9 0,9 9,0 0),(5 1,8 1,8 4,5 1)))", "GEOMETRYCOLLECTION(POINT(1 2),LINESTRING(0 0,1 1))"]
+    shapes += [
+        "MULTIPOLYGON(((0 0,9 0,9 9,0 0),(5 1,8 1,8 4,5 1)))",
+        "GEOMETRYCOLLECTION(POINT(1 2),LINESTRING(0 0,1 1))",
+    ]
     values = """true AS "a ""b", 7::int2 AS fid, 9007199254740993 AS long, 1.25 AS exact, 'é' AS t, NULL::int AS "T",
         date '2024-02-29' AS day, timestamptz '2024-02-29 10:00:01.5Z' AS at"""
     listed = ", ".join(f"'{shape}'" if shape else "NULL" for shape in shapes)

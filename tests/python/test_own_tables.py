@@ -25,7 +25,13 @@ def urls(region, tmp_path_factory):
     (folder / "tokens").write_text("".join(f"{user}:{token}\n" for user, token in TOKENS.items()))
     (folder / "geofed.toml").write_text('version = 1\n[limits]\nmemory = "160 MiB"\ntemporary_memory = "32 MiB"\n')
     with serving("geofed-agent", "--source", region / "environment.gpkg", "--listen=127.0.0.1:0") as (_, agent):
-        arguments = [f"--site=environment={agent['listening']}", "--config", folder / "geofed.toml", "--tokens", folder / "tokens"]
+        arguments = [
+            f"--site=environment={agent['listening']}",
+            "--config",
+            folder / "geofed.toml",
+            "--tokens",
+            folder / "tokens",
+        ]
         ports = ["--listen=127.0.0.1:0", "--postgres-listen=127.0.0.1:0"]
         with serving("geofed", "serve", *arguments, *ports, until="postgres") as (_, urls):
             yield urls
@@ -45,7 +51,9 @@ def wells(region, tmp_path_factory):
     """A CSV file of 100,000 points, the same as a frame, and the answer of the join."""
     lakes = geopandas.read_file(region / "environment.gpkg", layer="lakes")
     (west, south, east, north), random = lakes.total_bounds, numpy.random.default_rng(1)
-    values = pandas.DataFrame({"n": range(100_000), "x": random.uniform(west, east, 100_000), "y": random.uniform(south, north, 100_000)})
+    values = pandas.DataFrame(
+        {"n": range(100_000), "x": random.uniform(west, east, 100_000), "y": random.uniform(south, north, 100_000)}
+    )
     path = tmp_path_factory.mktemp("wells") / "wells.csv"
     values.to_csv(path, index=False)
     frame = geopandas.GeoDataFrame(values, geometry=geopandas.points_from_xy(values.x, values.y), crs=lakes.crs)
@@ -67,7 +75,11 @@ def test_from_python(urls, wells):
         cursor.execute(JOIN)
         assert list(map(str, cursor.fetchone())) == wells[2]
         for user in TOKENS:
-            with adbc(urls, user) as other, other.cursor() as theirs, pytest.raises(flight_sql.Error, match="unknown table"):
+            with (
+                adbc(urls, user) as other,
+                other.cursor() as theirs,
+                pytest.raises(flight_sql.Error, match="unknown table"),
+            ):
                 theirs.execute(JOIN)
         # Nor does another user see it over the same connection.
         db.adbc_connection.set_options(**{"adbc.flight.sql.rpc.call_header.authorization": f"Bearer {TOKENS['bob']}"})
@@ -118,7 +130,9 @@ def test_tables_count_against_a_limit_and_go_with_their_session(urls):
 
 
 def test_the_modes_of_an_ingest(urls):
-    values = pa.table({"n": [1, 2], "Name": pa.array(["a", None], pa.large_string()), "raw": pa.array([b"x", b""], pa.large_binary())})
+    values = pa.table(
+        {"n": [1, 2], "Name": pa.array(["a", None], pa.large_string()), "raw": pa.array([b"x", b""], pa.large_binary())}
+    )
     with adbc(urls) as db, db.cursor() as cursor:
         for mode, count in [("create", 2), ("append", 4), ("create_append", 6), ("replace", 2)]:
             cursor.adbc_ingest("t", values, mode=mode, temporary=True)
@@ -141,5 +155,8 @@ def test_parameters_of_arrays_intervals_and_many_rows(urls):
         assert cursor.fetchall() == [(1,), (3,)]
         cursor.execute("SELECT timestamp '2024-02-28' + $1", [datetime.timedelta(days=1, minutes=5)])
         assert cursor.fetchall() == [(datetime.datetime(2024, 2, 29, 0, 5),)]
-        cursor.execute("SELECT id, $2 FROM environment.lakes WHERE id = $1", pa.table({"id": [2, None, 1], "name": ["b", "c", None]}))
+        cursor.execute(
+            "SELECT id, $2 FROM environment.lakes WHERE id = $1",
+            pa.table({"id": [2, None, 1], "name": ["b", "c", None]}),
+        )
         assert cursor.fetchall() == [(2, "b"), (1, None)]

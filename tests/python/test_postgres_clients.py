@@ -218,7 +218,8 @@ def test_postgres_fdw(same, postgis):
 CHANGES = r"""
 CREATE TEMP TABLE t (id serial PRIMARY KEY, name varchar(3) NOT NULL, fee numeric(5, 2), code char(4), day date,
   tags text[], geom geometry(Point, 4326), UNIQUE (name, day));
-INSERT INTO t (name, fee, code, day, tags, geom) VALUES ('a', 1.005, 'x', '2024-02-29', '{a,"b c"}', 'POINT(1 2)'), ('b  ', 2, NULL, NULL, NULL, NULL);
+INSERT INTO t (name, fee, code, day, tags, geom)
+  VALUES ('a', 1.005, 'x', '2024-02-29', '{a,"b c"}', 'POINT(1 2)'), ('b  ', 2, NULL, NULL, NULL, NULL);
 INSERT INTO t VALUES (7, 12);
 INSERT INTO t (name, geom) SELECT 'w' || id, ST_Centroid(geom) FROM water.wells WHERE id < 3 ORDER BY id;
 SELECT * FROM t ORDER BY id;
@@ -292,7 +293,11 @@ def test_a_driver_fills_a_temporary_table(same):
             with cursor.copy("COPY t (name, n) FROM STDIN (FORMAT binary)") as copy:
                 copy.set_types(["text", "int4"])
                 copy.write_row(("é", 100))
-            with pytest.raises(ZeroDivisionError), connection.transaction(), cursor.copy("COPY t (n) FROM STDIN") as copy:
+            with (
+                pytest.raises(ZeroDivisionError),
+                connection.transaction(),
+                cursor.copy("COPY t (n) FROM STDIN") as copy,
+            ):
                 copy.write_row((1000,))
                 raise ZeroDivisionError
             return cursor.execute("SELECT sum(n), count(day), max(name) FROM t").fetchone()

@@ -38,7 +38,6 @@ pub(super) async fn read(argument: &str) -> Result<InlineTable> {
         arrow: stream
             .map(StreamWriter::into_inner)
             .transpose()?
-            .unwrap_or_default()
-            .into(),
+            .unwrap_or_default(),
     })
 }

@@ -60,7 +60,7 @@ async fn long_chains_have_the_answers_of_postgres() {
         chained(40, "x + x", "x % 3 = 0"),
         // Each of these nests deeper than a site takes, though its parts do not.
         format!(
-            "SELECT id FROM a.zones WHERE {} > 9",
+            "SELECT count(*) FROM a.zones WHERE {} > 99",
             ["id"; 64].join(" + ")
         ),
         format!(

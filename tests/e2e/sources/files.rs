@@ -205,11 +205,13 @@ async fn a_file_whose_log_cannot_be_written_is_served_only_as_immutable() {
 #[test]
 fn what_is_no_database_is_refused_and_left_alone() {
     let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("roads.shp"), [7; 200]).unwrap();
+    for name in ["roads.shp", "roads.gpkg"] {
+        std::fs::write(folder.path().join(name), [7; 200]).unwrap();
+    }
     for (name, cause) in [
         ("missing.gpkg", "No such file"),
-        ("roads.shp", "no GeoPackage"),
-        ("", "not a file"),
+        ("roads.shp", "is damaged"),
+        ("roads.gpkg", "no GeoPackage"),
     ] {
         let path = folder.path().join(name).display().to_string();
         let message = run(
@@ -223,7 +225,7 @@ fn what_is_no_database_is_refused_and_left_alone() {
             "{message}"
         );
     }
-    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2);
 }
 
 #[tokio::test]

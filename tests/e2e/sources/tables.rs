@@ -19,12 +19,13 @@ async fn rows_are_found_again_under_any_key_or_none() {
     const UUID: &str = "6ccd780c-baba-1026-9564-5b8c656024d";
     for store in Store::plain().await {
         let without_rowid = store.pick(["", "", "WITHOUT ROWID"]);
+        let uuid = if store.is_mysql() { "char(36)" } else { "uuid" };
         store.execute(&format!(
             "CREATE TABLE keyless (k integer, a text, b text);
              INSERT INTO keyless VALUES (1, 'LINESTRING(0 0,2 2)', 'POINT(5 5)'), (1, 'LINESTRING(0 0,2 2)', 'POINT(5 5)'),
                (2, 'LINESTRING(4 4,6 6)', 'POINT(1 1)'), (3, NULL, 'POINT EMPTY'), (4, 'POLYGON EMPTY', NULL);
              CREATE VIEW viewed AS SELECT * FROM keyless;
-             CREATE TABLE by_uuid (u uuid PRIMARY KEY, k integer, a text, b text) {without_rowid};
+             CREATE TABLE by_uuid (u {uuid} PRIMARY KEY, k integer, a text, b text) {without_rowid};
              CREATE TABLE by_pair (rowid integer, oid integer, k integer, a text, b text, PRIMARY KEY (rowid, oid));
              CREATE TABLE by_sign (u bigint PRIMARY KEY, k integer, a text, b text) {without_rowid}"
         )).await;

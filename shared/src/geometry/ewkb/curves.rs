@@ -113,7 +113,8 @@ fn arc(controls @ [start, middle, end]: [Vertex; 3], out: &mut Vec<Vertex>) {
     };
     let (segments, step) = match (whole / STEP).ceil() as usize {
         ..2 => (2, whole / 2.0),
-        segments => (segments, STEP),
+        // PostGIS closes a whole circle with one edge of two steps.
+        segments => (segments - usize::from(is_circle), STEP),
     };
     for gone in (1..segments).map(|segment| step * segment as f64) {
         let (from, to, share) = match gone <= halfway {

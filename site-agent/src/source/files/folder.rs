@@ -153,8 +153,10 @@ impl Source for Folder {
 /// One snapshot of each file that a query reads.
 struct Snapshots {
     members: Arc<Members>,
-    begun: Mutex<Vec<(Arc<dyn Source>, Arc<dyn Snapshot>)>>,
+    begun: Mutex<Vec<Begun>>,
 }
+
+type Begun = (Arc<dyn Source>, Arc<dyn Snapshot>);
 
 impl Snapshots {
     fn of(&self, table: &Definition) -> Result<Arc<dyn Snapshot>> {

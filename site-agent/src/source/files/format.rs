@@ -85,7 +85,7 @@ pub(super) enum Rows {
     All,
     Meeting {
         column: usize,
-        boxes: BoxGrid,
+        boxes: Box<BoxGrid>,
     },
     /// Sorted.
     Oids(Vec<Oid>),

@@ -14,11 +14,10 @@ use crate::source::database::Connection;
 use crate::source::relation::{BoxFilter, Encoding, ShapeType, StoredShape};
 use crate::source::sql::Select;
 
-/// The server tests each row that it finds against the boxes in turn, even after using an index.
-const MOST_BOXES: usize = 32;
+/// Without an index, the server tests each row against the boxes in turn.
 const MOST_BOXES_IN_A_SCAN: usize = 4;
 
-/// MySQL 8 searches its index for one box at a time. Each is a subquery, which takes time to plan.
+/// The server searches its index for one box at a time. Each is a subquery, which takes time to plan.
 const MOST_SUBQUERIES: usize = 256;
 
 /// The server's R-tree computes areas, which must stay finite.
@@ -71,11 +70,7 @@ impl SpatialColumn {
         let key = key
             .filter_map(|name| Some(&select.relation.column(name).ok()?.sql))
             .collect_vec();
-        let mut probes = merged(match self.flavor {
-            Flavor::MariaDb => MOST_BOXES,
-            Flavor::MySql { .. } if key.is_empty() => 1,
-            Flavor::MySql { .. } => MOST_SUBQUERIES,
-        });
+        let mut probes = merged(if key.is_empty() { 1 } else { MOST_SUBQUERIES });
         if !probes.iter().all(|probe| {
             Bbox::new(-LARGEST_BOUND, -LARGEST_BOUND, LARGEST_BOUND, LARGEST_BOUND).contains(probe)
         }) {
@@ -104,10 +99,10 @@ impl SpatialColumn {
             format!("MBRIntersects({column}, ST_GeomFromWKB(CAST({probe} AS BINARY){system}))")
         });
         let tests = tests.collect_vec();
-        if !uses_index || self.flavor == Flavor::MariaDb || tests.len() == 1 {
+        if !uses_index || tests.len() == 1 {
             return Some(format!("({})", tests.join(" OR ")));
         }
-        // MySQL 8 would scan the table for a list of tests with OR between them.
+        // The server would scan the table for a list of tests with OR between them.
         let (table, key) = (&select.relation.sql, key.iter().zip(1..));
         let fields = key
             .clone()
