@@ -163,7 +163,9 @@ def write_definitions(credit: str) -> None:
         if not line.startswith("#"):
             code, flags = line.split("|")[:2]
             whole = crs("ESRI" if "e" in flags else "EPSG", 3857 if code == "900913" else code)
-            esri, ogc, newer = (call("as_wkt", c_char_p, whole, kind, one_line) for kind in (WKT1_ESRI, WKT1_GDAL, WKT2))
+            esri, ogc, newer = (
+                call("as_wkt", c_char_p, whole, kind, one_line) for kind in (WKT1_ESRI, WKT1_GDAL, WKT2)
+            )
             wkt.append(b"|".join([code.encode(), esri or b"", ogc or newer]) + b"\n")
             projjson.append(code.encode() + b"|" + call("as_projjson", c_char_p, whole, one_line) + b"\n")
     for name, lines in [("wkt", wkt), ("projjson", projjson)]:

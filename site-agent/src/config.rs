@@ -19,6 +19,10 @@ pub struct Config {
     pub source_file: Option<PathBuf>,
     /// Without one, every caller that gets in sees everything.
     pub policy: Option<PathBuf>,
+    /// Where the policy's quotas are counted, if not beside it.
+    pub quota_file: Option<PathBuf>,
+    /// Where the audit lines go, if not to the log.
+    pub audit_log: Option<PathBuf>,
     pub(crate) limits: Limits,
     pub(crate) tables: TablesConfig,
 }
@@ -54,9 +58,14 @@ impl Config {
     pub fn read(path: &Path) -> Result<Self> {
         let mut config: Self = read_toml(path)?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        for file in [&mut config.source_file, &mut config.policy]
-            .into_iter()
-            .flatten()
+        for file in [
+            &mut config.source_file,
+            &mut config.policy,
+            &mut config.quota_file,
+            &mut config.audit_log,
+        ]
+        .into_iter()
+        .flatten()
         {
             *file = folder.join(&file);
         }

@@ -7,7 +7,9 @@
 //! This library exists for the two binaries. The stable interfaces are the protos, the flags and
 //! the config files.
 
+mod audit_command;
 mod catalog;
+mod check_command;
 mod compute;
 mod config;
 mod evaluate;
@@ -22,21 +24,25 @@ mod service;
 mod source;
 mod statistics;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use geofed_shared::Result;
 use geofed_shared::memory::MemoryTracker;
 use geofed_shared::protocol::v1::site_service_server::{SERVICE_NAME, SiteServiceServer};
 use geofed_shared::protocol::{FILE_DESCRIPTOR_SET, MAX_MESSAGE_BYTES};
 use geofed_shared::serving::{Admission, Gate, Reloading, Services};
+use geofed_shared::{Error, Result};
 use tonic::service::Routes;
 
+pub use crate::audit_command::AuditCommand;
 use crate::catalog::CatalogCache;
+pub use crate::check_command::CheckCommand;
 pub use crate::config::Config;
 use crate::config::Limits;
 pub use crate::index_command::IndexCommand;
 use crate::memory::Budget;
 use crate::policy::Policy;
+use crate::policy::quota::Ledger;
 use crate::service::Occupancy;
 use crate::source::Source;
 pub use crate::source::files::{names_a_file, read_file};
@@ -52,6 +58,7 @@ struct Site {
     sampler: Arc<Sampler>,
     policy: Reloading<Policy>,
     occupancy: Occupancy,
+    ledger: Arc<Ledger>,
     limits: Limits,
     memory: Arc<Budget>,
     tracker: Arc<MemoryTracker>,
@@ -60,8 +67,13 @@ struct Site {
 impl Agent {
     /// An agent with no policy, for the database at a URL or the file at a path.
     pub async fn open(source: &str) -> Result<Self> {
+        Self::with_policy(source, None).await
+    }
+
+    pub async fn with_policy(source: &str, policy: Option<PathBuf>) -> Result<Self> {
         Self::new(&Config {
             source: Some(source.into()),
+            policy,
             ..Config::default()
         })
         .await
@@ -72,10 +84,28 @@ impl Agent {
         let policy = Reloading::new(
             config.policy.iter().cloned().collect(),
             |texts| match texts {
-                [text] => Policy::parse(text),
+                [text] => Policy::parse(text).inspect(|policy| {
+                    policy
+                        .warnings()
+                        .for_each(|warning| tracing::warn!("{warning}"))
+                }),
                 _ => Ok(Policy::open()),
             },
         )?;
+        let beside_policy = config
+            .policy
+            .as_ref()
+            .map(|file| file.with_extension("quotas"));
+        let ledger = Arc::new(Ledger::new(
+            config
+                .quota_file
+                .clone()
+                .or(beside_policy)
+                .unwrap_or_default(),
+        ));
+        if policy.current().has_quota() {
+            ledger.open()?;
+        }
         let source = source::open(&config.location()?, &config.tables).await?;
         let memory = Budget::new("limits.memory", config.limits.memory);
         Ok(Self(Arc::new(Site {
@@ -84,15 +114,19 @@ impl Agent {
             source,
             policy,
             occupancy: Occupancy::default(),
+            ledger,
             limits: config.limits,
             memory,
             tracker: MemoryTracker::of_server(config.limits.memory),
         })))
     }
 
-    /// Reads the source's catalog, and logs what it holds.
-    pub async fn check(&self) -> Result<()> {
+    /// Reads the source's catalog, and logs what it holds. A file with nothing to serve is an error.
+    pub async fn check(&self, is_file: bool) -> Result<()> {
         let catalog = self.0.catalog.fresh().await?;
+        if let (true, [], [(_, reason)]) = (is_file, &catalog.tables[..], &catalog.unreadable[..]) {
+            return Err(Error::bad_data(reason));
+        }
         for (table, reason) in &catalog.unreadable {
             tracing::warn!(%table, reason, "cannot be served");
         }

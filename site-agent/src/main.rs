@@ -1,10 +1,10 @@
 //! The `geofed-agent` command.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use geofed_agent::{Agent, Config, IndexCommand};
+use geofed_agent::{Agent, AuditCommand, CheckCommand, Config, IndexCommand};
 use geofed_shared::memory::{self, HugeFromSystem, Tracking};
 use geofed_shared::serving::{self, Server, allocator, logs, printable, without_passwords};
 use geofed_shared::{Error, ErrorKind, Result};
@@ -41,8 +41,16 @@ struct Arguments {
 
     /// A TOML file that says who gets what. Changes apply from the next query on [default: every
     /// caller sees everything]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, global = true, value_name = "FILE")]
     policy: Option<PathBuf>,
+
+    /// Count the policy's quotas in this file [default: the policy's name, ending in .quotas]
+    #[arg(long, value_name = "FILE")]
+    quota_file: Option<PathBuf>,
+
+    /// Append the audit log to this file, as JSON [default: among the log's other lines]
+    #[arg(long, value_name = "FILE")]
+    audit_log: Option<PathBuf>,
 
     #[command(flatten)]
     serving: serving::Options,
@@ -53,6 +61,8 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    Check(CheckCommand),
+    Audit(AuditCommand),
     Index(IndexCommand),
 }
 
@@ -68,6 +78,8 @@ impl Arguments {
             (config.source, config.source_file) = (self.source.clone(), self.source_file.clone());
         }
         config.policy = self.policy.clone().or(config.policy);
+        config.quota_file = self.quota_file.clone().or(config.quota_file);
+        config.audit_log = self.audit_log.clone().or(config.audit_log);
         Ok(config)
     }
 }
@@ -75,12 +87,10 @@ impl Arguments {
 fn main() -> ExitCode {
     allocator::keep_while_busy();
     let arguments: Arguments = serving::parse_arguments();
-    logs::start(arguments.serving.log_format, "info");
-    let outcome = match &arguments.command {
-        Some(Command::Index(command)) => index(command, &arguments),
-        None => serve(&arguments),
-    };
-    match outcome {
+    match arguments
+        .config()
+        .and_then(|config| start(&arguments, &config))
+    {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {}", printable(&without_passwords(&error.message)));
@@ -89,27 +99,36 @@ fn main() -> ExitCode {
     }
 }
 
-fn index(command: &IndexCommand, arguments: &Arguments) -> Result<()> {
-    let report = command.run(&arguments.config()?)?;
-    // The work is done, whether or not anyone reads of it.
-    drop(writeln!(std::io::stdout(), "{report}"));
-    Ok(())
+fn start(arguments: &Arguments, config: &Config) -> Result<()> {
+    let (format, out) = (arguments.serving.log_format, &mut std::io::stdout());
+    match (&arguments.command, &config.audit_log) {
+        (None, Some(file)) => logs::start_with_audit(format, "info", file)?,
+        _ => logs::start(format, "info"),
+    }
+    match &arguments.command {
+        // The work is done, whether or not anyone reads of it.
+        Some(Command::Index(command)) => command
+            .run(config)
+            .map(|report| drop(writeln!(out, "{report}"))),
+        Some(Command::Audit(command)) => command.run(config.audit_log.as_deref(), out),
+        Some(Command::Check(command)) => block_on(command.run(config, out)),
+        None => block_on(serve(arguments, config)),
+    }
 }
 
-fn serve(arguments: &Arguments) -> Result<()> {
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
     let runtime = serving::runtime().build().map_err(Error::internal)?;
     runtime.spawn(allocator::release_when_idle());
-    let outcome = runtime.block_on(run(arguments));
+    let outcome = runtime.block_on(work);
     // A statement that outlasted the drain must not keep the process alive.
     runtime.shutdown_background();
     outcome
 }
 
-async fn run(arguments: &Arguments) -> Result<()> {
-    let config = arguments.config()?;
+async fn serve(arguments: &Arguments, config: &Config) -> Result<()> {
     memory::process::limit_to(config.memory_limit());
-    let agent = Agent::new(&config).await?;
-    match agent.check().await {
+    let agent = Agent::new(config).await?;
+    match agent.check(Path::new(&config.location()?).is_file()).await {
         // The database may only be starting later than its agent.
         Err(error) if error.kind == ErrorKind::Unavailable => {
             tracing::warn!(%error, "the source is down; each query will try it again")

@@ -63,8 +63,14 @@ async fn its_answers_are_those_of_postgis() {
         .split("\n\n")
         .map(str::trim)
         .filter(|text| text.starts_with("--"))
+        .filter(|text| !text.contains("Thin strips"))
         .collect();
-    assert_eq!(questions.len(), 4);
+    assert_eq!(questions.len(), 5);
+    assert!(
+        REGION
+            .transcript
+            .contains("Refused: site environment: table nests: the custodian's policy")
+    );
     for sql in questions {
         let expected = oracle.rows(sql).await;
         assert!(!expected.is_empty(), "{sql}");

@@ -5,6 +5,7 @@ mod agent;
 mod bad_input;
 mod command_line;
 mod compose;
+mod defences;
 mod demo;
 mod faults;
 mod flight;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use geofed_shared::Result;
 use geofed_shared::protocol::{DescribeOptions, Description};
+use geofed_shared::serving::Identity;
 use parking_lot::Mutex;
 
 use crate::{Caller, Site, StreamOptions};
@@ -26,7 +27,7 @@ pub(crate) struct DescriptionCache {
     /// Its last check failed.
     pub(crate) is_down: AtomicBool,
     pub(crate) is_watched: AtomicBool,
-    entries: Mutex<HashMap<Option<String>, Entry>>,
+    entries: Mutex<HashMap<Option<Identity>, Entry>>,
 }
 
 struct Entry {
@@ -47,7 +48,7 @@ impl DescriptionCache {
 
     pub(crate) fn get(&self, caller: &Caller) -> Option<Arc<Description>> {
         let mut entries = self.entries.lock();
-        let entry = entries.get_mut(&caller.analyst)?;
+        let entry = entries.get_mut(&caller.identity())?;
         entry.used = Instant::now();
         Some(entry.description.clone())
     }
@@ -61,7 +62,7 @@ impl DescriptionCache {
         let known = self
             .entries
             .lock()
-            .get(&caller.analyst)
+            .get(&caller.identity())
             .map(|entry| entry.description.clone());
         if known.is_none() {
             self.site.measure_link(caller).await?;
@@ -81,9 +82,11 @@ impl DescriptionCache {
             .unwrap_or_else(|| Arc::new(told));
         self.site.note(&description);
         let (mut entries, now) = (self.entries.lock(), Instant::now());
-        let used = entries.get(&caller.analyst).map_or(now, |entry| entry.used);
+        let used = entries
+            .get(&caller.identity())
+            .map_or(now, |entry| entry.used);
         entries.insert(
-            caller.analyst.clone(),
+            caller.identity(),
             Entry {
                 description: description.clone(),
                 checked: now,
@@ -94,7 +97,7 @@ impl DescriptionCache {
     }
 
     /// The analysts whose entries want checking now. Forgets those who have long been away.
-    pub(crate) fn due(&self) -> Vec<Option<String>> {
+    pub(crate) fn due(&self) -> Vec<Option<Identity>> {
         let mut entries = self.entries.lock();
         entries.retain(|analyst, entry| analyst.is_none() || entry.used.elapsed() < FORGOTTEN);
         let lull = entries.values().all(|entry| entry.used.elapsed() > LULL);
@@ -109,7 +112,7 @@ impl DescriptionCache {
             .collect()
     }
 
-    pub(crate) fn forget(&self, analyst: &Option<String>) {
+    pub(crate) fn forget(&self, analyst: &Option<Identity>) {
         self.entries.lock().remove(analyst);
     }
 }

@@ -90,6 +90,8 @@ impl Site {
         let opening = Opening {
             query_id: caller.query_id.clone(),
             analyst: caller.analyst.clone(),
+            groups: caller.groups.clone(),
+            site: self.name.to_string(),
             report_statements: options.report_statements,
             initial_credit: options.initial_credit,
             bytes_per_second: self.link().bytes_per_second,

@@ -72,10 +72,7 @@ async fn round(cache: &DescriptionCache, from_scratch: bool) -> Result<()> {
         analysts.push(None);
     }
     for analyst in analysts {
-        let caller = Caller {
-            analyst,
-            ..Caller::anonymous()
-        };
+        let caller = Caller::of(analyst);
         let refreshed = async {
             cache.site.measure_link(&caller).await?;
             cache.refresh(&caller, false).await
@@ -83,7 +80,7 @@ async fn round(cache: &DescriptionCache, from_scratch: bool) -> Result<()> {
         match refreshed.await {
             // The site is well, and does not want this caller.
             Err(error) if error.kind == ErrorKind::PermissionDenied => {
-                cache.forget(&caller.analyst)
+                cache.forget(&caller.identity())
             }
             other => drop(other?),
         }

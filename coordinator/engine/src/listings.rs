@@ -7,11 +7,12 @@ use arrow::array::{
     ArrayRef, Float64Array, Int32Array, Int64Array, RecordBatch, StringArray,
     TimestampMicrosecondArray,
 };
+use futures::FutureExt;
 use futures::future::try_join_all;
-use geofed_shared::Result;
 use geofed_shared::geometry::Space;
 use geofed_shared::protocol::{Column, Table};
 use geofed_shared::types::Type;
+use geofed_shared::{ErrorKind, Result};
 use itertools::Itertools;
 
 use super::registry::Report;
@@ -57,7 +58,12 @@ impl Listing {
             Self::Relations | Self::Queries => Vec::new(),
             _ => lookup.sites(),
         };
-        let descriptions = try_join_all(sites.iter().map(|site| lookup.describe(site))).await?;
+        let shown = |described: Result<_>| match described {
+            Err(error) if error.kind == ErrorKind::PermissionDenied => Ok(Arc::default()),
+            other => other,
+        };
+        let descriptions =
+            try_join_all(sites.iter().map(|site| lookup.describe(site).map(shown))).await?;
         let tables = sites
             .iter()
             .zip(&descriptions)

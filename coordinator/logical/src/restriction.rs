@@ -19,6 +19,8 @@ pub struct Restriction {
     pub grids: Vec<f64>,
     /// Not even its box may go to another site.
     pub withholds_box: bool,
+    /// Its site refuses all but certain tests of it.
+    pub limits_tests: bool,
     tables: Vec<String>,
 }
 
@@ -34,6 +36,7 @@ impl Restriction {
         };
         if grid.is_some() || column.stays_at_coordinator {
             self.stays_at_site |= matches!(travel, Some(Travel::Nowhere { .. }));
+            self.limits_tests |= grid.is_some() && table.table().defences.tested_against.is_some();
             self.stays_at_coordinator = true;
             self.withholds_box |= grid.is_none();
             self.grids
@@ -56,6 +59,7 @@ impl Restriction {
         });
         Self {
             stays_at_site: false,
+            limits_tests: false,
             ..restriction
         }
     }

@@ -73,6 +73,6 @@ impl Planner {
         let optimized = self.optimizer.optimize(plan, config, |_, _| checkpoint())?;
         // Constants are folded by now, so more SRIDs are known.
         srid::infer(&optimized)?;
-        extract::extract(extract::prepare(optimized, settings)?, settings)
+        extract::extract(extract::prepare(optimized, settings)?, true, settings)
     }
 }

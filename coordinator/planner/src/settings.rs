@@ -1,4 +1,4 @@
-//! `SET geofed.*`: switches for each technique, and ways to force a plan. None changes an answer.
+//! `SET geofed.*`: switches for each technique, and ways to force a plan. Only `small_groups` changes an answer.
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -83,7 +83,8 @@ named! {
 
 const MOST_SLICES: usize = 64;
 
-const OTHER_NAMES: [&str; 9] = [
+const OTHER_NAMES: [&str; 10] = [
+    "small_groups",
     "join_order",
     "join_method",
     "refine_at",
@@ -104,6 +105,8 @@ pub struct Settings {
     pub refine_at: Option<RefineAt>,
     pub refine_when: Option<RefineWhen>,
     pub statistics: Statistics,
+    /// Groups below a table's `min_group` are left out, where they would fail the query.
+    pub omits_small_groups: bool,
     pub slices: Option<usize>,
     pub chunk_bytes: Option<usize>,
     /// How many slices can run at the same time.
@@ -122,6 +125,7 @@ impl Settings {
             refine_at: None,
             refine_when: None,
             statistics: Statistics::On,
+            omits_small_groups: false,
             slices: None,
             chunk_bytes: None,
             parallelism,
@@ -148,6 +152,10 @@ impl Settings {
             "refine_when" => self.refine_when = one_of(forced, RefineWhen::NAMES)?,
             "statistics" => {
                 self.statistics = one_of(forced, Statistics::NAMES)?.unwrap_or(Statistics::On)
+            }
+            "small_groups" => {
+                self.omits_small_groups =
+                    one_of(forced, &[("omit", true), ("fail", false)])? == Some(true)
             }
             "round_trip_ms" => self.round_trip_ms = forced.map(measure).transpose()?,
             "slices" => self.slices = forced.map(|value| count(value, MOST_SLICES)).transpose()?,

@@ -55,7 +55,8 @@ impl Slice {
 
 /// Empty if the graph is best run whole: it is small, or a `LIMIT` will stop it early.
 pub(crate) fn choose(graph: &Graph, settings: &Settings) -> Vec<Slice> {
-    let is_local = |input: &Input| matches!(input.source, Source::Local(_));
+    let stays_whole =
+        |input: &Input| matches!(input.source, Source::Local(_)) || input.has_min_group();
     let Some(conjunction) = graph
         .phases
         .first()
@@ -63,7 +64,7 @@ pub(crate) fn choose(graph: &Graph, settings: &Settings) -> Vec<Slice> {
     else {
         return Vec::new();
     };
-    if graph.inputs.iter().any(is_local) || settings.slices.is_none() && !may_be_large(graph) {
+    if graph.inputs.iter().any(stays_whole) || settings.slices.is_none() && !may_be_large(graph) {
         return Vec::new();
     }
     let task = Task {

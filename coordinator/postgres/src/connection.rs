@@ -292,9 +292,8 @@ impl Connection {
     pub(crate) fn caller(&self) -> Result<Caller> {
         let deadline = Instant::now().checked_add(self.server().engine.limits().query_timeout);
         Ok(Caller {
-            analyst: self.credentials.identity()?,
             deadline,
-            ..Caller::anonymous()
+            ..Caller::of(self.credentials.identity()?)
         })
     }
 

@@ -1,10 +1,11 @@
 //! From a new socket to a session: TLS, the client's identity, and its first settings.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use geofed_shared::serving::{Access, Presented};
+use geofed_shared::serving::{Access, Identity, Presented};
 use geofed_shared::{Error, ErrorKind, Result, SqlState};
 use geofed_system::{DATABASE, Settings};
 use pgwire::messages::PgWireFrontendMessage as Frontend;
@@ -32,14 +33,15 @@ const HANDSHAKE: u8 = 0x16;
 /// What a client has shown. It is checked anew for each statement, so that a token can be withdrawn.
 pub(crate) struct Credentials {
     pub(crate) access: Access,
+    peer: Option<SocketAddr>,
     token: Option<Presented>,
     chain: Option<Vec<CertificateDer<'static>>>,
 }
 
 impl Credentials {
-    pub(crate) fn identity(&self) -> Result<Option<String>> {
+    pub(crate) fn identity(&self) -> Result<Option<Identity>> {
         self.access
-            .identify(self.token.as_ref(), self.chain.as_deref())
+            .identify(self.peer, self.token.as_ref(), self.chain.as_deref())
     }
 }
 
@@ -53,7 +55,9 @@ struct Stranger {
 pub(crate) async fn converse(socket: TcpStream, access: Access, server: Arc<Server>) {
     let _ = SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE));
     let greeting = async {
+        let peer = socket.peer_addr().ok();
         let mut stranger = negotiate(socket, access.clone()).await?;
+        stranger.credentials.peer = peer;
         match stranger.greet(&server).await {
             Ok(greeted) => Some((stranger, greeted?)),
             Err(error) => {
@@ -122,6 +126,7 @@ impl Stranger {
             outbox: Outbox::new(writing),
             credentials: Credentials {
                 access,
+                peer: None,
                 token: None,
                 chain: None,
             },
@@ -187,6 +192,7 @@ impl Stranger {
             access,
             token,
             chain,
+            ..
         } = &mut self.credentials;
         if access.has_tls() && !self.is_encrypted {
             return Err(Error::new(
@@ -204,7 +210,12 @@ impl Stranger {
                 token: message.into_password().map_err(violation)?.password,
             });
         }
-        Ok(Some(self.credentials.identity()?.unwrap_or(user)))
+        access.prepare_for(token.as_ref()).await;
+        Ok(Some(
+            self.credentials
+                .identity()?
+                .map_or(user, |identity| identity.name),
+        ))
     }
 }
 

@@ -12,8 +12,8 @@ use crate::violation;
 /// So much is written at a time, and read ahead of the message in hand.
 const CHUNK_BYTES: usize = 64 << 10;
 
-/// The longest message of a client that has not yet said who it is.
-pub(crate) const STRANGER_BYTES: usize = 16 << 10;
+/// The longest message of a client that has not yet said who it is. PostgreSQL takes as long a password.
+pub(crate) const STRANGER_BYTES: usize = 64 << 10;
 
 pub(crate) struct Inbox {
     socket: Box<dyn AsyncRead + Send + Unpin>,

@@ -58,14 +58,14 @@ impl Coordinator {
             identity,
             deadline,
             traceparent,
+            ..
         } = Call::of(request);
         let latest = std::time::Instant::now().checked_add(self.engine.limits().query_timeout);
         let deadline = deadline.into_iter().chain(latest).min();
         Caller {
-            analyst: identity,
             deadline,
             traceparent,
-            ..Caller::anonymous()
+            ..Caller::of(identity)
         }
     }
 }

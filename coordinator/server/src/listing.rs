@@ -3,6 +3,7 @@
 use arrow::datatypes::SchemaRef;
 use futures::future::join_all;
 use geofed_engine::Purpose;
+use geofed_shared::ErrorKind;
 use geofed_shared::geometry::Srid;
 use geofed_shared::protocol::v1::{ListedTable, ListingFault};
 use geofed_shared::protocol::{Description, Table};
@@ -47,7 +48,12 @@ impl Coordinator {
         for (site, description) in sites.into_iter().zip(descriptions) {
             match description {
                 Ok(description) => listing.add_site(site, &description),
-                Err(error) => listing.add_fault(site.as_str(), "", error.message),
+                Err(error) => listing.faults.push(ListingFault {
+                    site: site.to_string(),
+                    table: String::new(),
+                    is_refusal: error.kind == ErrorKind::PermissionDenied,
+                    message: error.message,
+                }),
             }
         }
         if only.is_none_or(str::is_empty) {
@@ -131,6 +137,7 @@ impl Listing {
             site: site.to_owned(),
             table: table.to_owned(),
             message,
+            is_refusal: false,
         });
     }
 }

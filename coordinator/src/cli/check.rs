@@ -7,10 +7,10 @@ use futures::TryStreamExt;
 use futures::future::join_all;
 use geofed_shared::protocol::client::Session;
 use geofed_shared::protocol::{
-    Column, Description, Expr, Filter, Output, Request, Selection, Table,
+    Column, Defences, Description, Expr, Filter, Output, Request, Selection, Table,
 };
 use geofed_shared::serving::printable;
-use geofed_shared::{Error, Result};
+use geofed_shared::{Error, ErrorKind, Result};
 
 use super::{Sites, Stop};
 use geofed_catalog::{Caller, Catalog, Site, StreamOptions};
@@ -58,12 +58,25 @@ pub(super) async fn run(sites: Sites) -> Result<(), Stop> {
 
 async fn examine(catalog: &Catalog, site: &Site) -> Result<Vec<String>> {
     let (name, caller) = (site.name(), Caller::anonymous());
-    let description = catalog.refresh(name, &caller).await?;
+    let description = match catalog.refresh(name, &caller).await {
+        Err(error) if error.kind == ErrorKind::PermissionDenied => {
+            return Ok(vec![
+                format!(
+                    "ok       site {name}: it answers, and takes this coordinator's credentials"
+                ),
+                format!("warning  {error}; its tables were not checked"),
+            ]);
+        }
+        described => described?,
+    };
     // An agent can describe from memory while its database is down.
-    if let Some(table) = description.tables.first() {
-        read_a_row(&site.open(&caller, StreamOptions::default()), table)
-            .await
-            .map_err(|error| name.blame(error))?;
+    let mut tables = description.tables.iter();
+    if let Some(table) = tables.find(|table| table.defences == Defences::default()) {
+        match read_a_row(&site.open(&caller, StreamOptions::default()), table).await {
+            // A cap or a quota is no fault.
+            Err(error) if error.kind != ErrorKind::LimitExceeded => return Err(name.blame(error)),
+            _ => {}
+        }
     }
     let reach = match (site.replicas(), site.link()) {
         (None, _) => "embedded".to_owned(),

@@ -31,7 +31,7 @@ pub(super) async fn run(Arguments { only, target }: Arguments) -> Result<(), Sto
     match listing
         .faults
         .iter()
-        .filter(|fault| fault.table.is_empty())
+        .filter(|fault| fault.table.is_empty() && !fault.is_refusal)
         .count()
     {
         0 => Ok(()),

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use bytesize::ByteSize;
 use geofed_agent::Agent;
 use geofed_shared::serving::{self, Server};
-use geofed_shared::{Error, Result};
+use geofed_shared::{Error, ErrorKind, Result};
 use indicatif::HumanCount;
 use itertools::Itertools;
 use tokio::net::TcpListener;
@@ -26,6 +26,11 @@ use region::Layer;
 
 /// Paragraphs, each a comment that puts a question and the SQL that answers it.
 const QUESTIONS: &str = include_str!("questions.sql");
+
+/// The policy of one custodian, and a question that it refuses.
+const GUARDED_SITE: &str = "environment";
+const POLICY: &str = include_str!("policy.toml");
+const REFUSED: &str = include_str!("refused.sql");
 
 const POSTGRES_PORT: u16 = 7432;
 
@@ -56,6 +61,8 @@ pub(crate) async fn run(
 ) -> Result<(), Stop> {
     let (mut out, folder) = (io::stdout(), prepare(folder)?);
     let layers = region::generate(seed);
+    let policy_file = folder.join(format!("{GUARDED_SITE}-policy.toml"));
+    std::fs::write(&policy_file, POLICY).map_err(|cause| cannot_write(&policy_file, cause))?;
     let (mut agents, mut config) = (Vec::new(), "version = 1\n".to_owned());
     for (site, tables) in layers
         .iter()
@@ -65,7 +72,8 @@ pub(crate) async fn run(
     {
         let path = folder.join(format!("{site}.gpkg"));
         files::write(&path, &tables).map_err(|cause| cannot_write(&path, cause))?;
-        agents.push(format!("{site}={}", start_agent(&path).await?));
+        let policy = (site == GUARDED_SITE).then(|| policy_file.clone());
+        agents.push(format!("{site}={}", start_agent(&path, policy).await?));
         config += &format!("\n[sites.{site}]\nurl = \"{site}.gpkg\"\n");
     }
     let config_file = folder.join("geofed.toml");
@@ -117,6 +125,13 @@ pub(crate) async fn run(
             size(moved),
             size(held)
         )?;
+    }
+    writeln!(out, "\n\n{REFUSED}")?;
+    match query::answer(&client, REFUSED, &output, None).await {
+        Err(Stop::Failed(error)) if error.kind == ErrorKind::PermissionDenied => {
+            writeln!(out, "Refused: {error}")?
+        }
+        other => drop(other?),
     }
 
     let program = std::env::args_os()
@@ -177,8 +192,8 @@ fn prepare(folder: Option<PathBuf>) -> Result<PathBuf> {
 }
 
 /// Returns its URL. It serves until the process ends.
-async fn start_agent(source: &Path) -> Result<String> {
-    let agent = Agent::open(&source.to_string_lossy()).await?;
+async fn start_agent(source: &Path, policy: Option<PathBuf>) -> Result<String> {
+    let agent = Agent::with_policy(&source.to_string_lossy(), policy).await?;
     let listener = listen(0).await?;
     let url = format!("http://{}", listener.local_addr().map_err(Error::internal)?);
     tokio::spawn(Server::plain(listener).serve(agent.services(), std::future::pending()));

@@ -38,3 +38,10 @@ SELECT
   round((SELECT ST_Distance(s.geom, e.geom) FROM council.schools s
          ORDER BY ST_Distance(s.geom, e.geom) LIMIT 1)) AS metres_to_school
 FROM estate e;
+
+-- In which zones do rare birds nest? Their custodian guards the nests, but allows this join.
+SELECT z.zone, count(*) AS nests
+FROM environment.nests n
+JOIN planning.zoning z ON ST_Contains(z.geom, n.geom)
+GROUP BY z.zone
+ORDER BY nests DESC, zone;

@@ -136,6 +136,21 @@ pub(super) fn generate(seed: u64) -> Vec<Layer> {
     let old_tip = [ESTATE[0] + 4.0, ESTATE[1] + 1.0];
     let polluted = around(&mut works.iter().copied().step_by(3).chain([old_tip]), 2.0);
 
+    let species = ["barking owl", "black cockatoo", "square-tailed kite"];
+    let nest = |(n, reserve): (usize, &Blob)| {
+        let at = reserve
+            .centre
+            .map(|at| at + reserve.radius * ((n * n % 7) as f64 / 3.0 - 1.0) * 0.7);
+        row([species[n * n % 7 % species.len()]], [at])
+    };
+    let nests = reserves
+        .iter()
+        .cycle()
+        .enumerate()
+        .take(100)
+        .map(nest)
+        .collect();
+
     let industries = ["chemicals", "food", "metals", "textiles", "timber"];
     let factory = |(n, at)| row([&name(n, "Works"), industries[n % industries.len()]], [at]);
     let factories = works.into_iter().enumerate().map(factory).collect();
@@ -174,6 +189,7 @@ pub(super) fn generate(seed: u64) -> Vec<Layer> {
             Kind::Polygon,
             outlines(&lakes, "Lake"),
         ),
+        layer("environment", "nests", &["species"], Kind::Point, nests),
         layer(
             "environment",
             "polluted_land",

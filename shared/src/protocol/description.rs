@@ -70,6 +70,7 @@ pub struct Table {
     pub columns: Vec<Column>,
     pub key: Vec<String>,
     pub travel: Travel,
+    pub defences: Defences,
     pub statistics: Option<Statistics>,
     pub is_view: bool,
     /// What its database says about it, or nothing.
@@ -131,6 +132,19 @@ pub enum Travel {
     Coordinator { grid: f64 },
     /// Only snapped boxes, matches and these functions of a shape leave the site.
     Nowhere { grid: f64, functions: Vec<String> },
+}
+
+/// What a policy demands of a table's uses, beside how far its shapes may go.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Defences {
+    /// The tables against whose stored shapes its exact ones may be tested. `None` allows any test.
+    pub tested_against: Option<Vec<String>>,
+    /// The distances that those tests may have.
+    pub distances: Vec<f64>,
+    /// Each shape is its box, snapped outward to a grid of this side.
+    pub blurred_to: Option<f64>,
+    /// Only groups of at least so many rows leave.
+    pub min_group: Option<u64>,
 }
 
 /// Estimates from a sample. They choose plans, never answers.

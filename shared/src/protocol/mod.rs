@@ -12,13 +12,13 @@ mod value;
 pub mod wire;
 
 pub use description::{
-    Cell, Column, ColumnStatistics, DescribeOptions, Description, ShapeColumn, Statistics, Table,
-    TableName, Travel,
+    Cell, Column, ColumnStatistics, Defences, DescribeOptions, Description, ShapeColumn,
+    Statistics, Table, TableName, Travel,
 };
 pub use expr::{Comparison, Expr};
 pub use request::{
-    Aggregate, BoxProbes, Cap, Fetch, Filter, Join, Match, Oid, Opening, Output, Probes, Refine,
-    Request, Selection, SortKey, Summary,
+    Aggregate, BoxProbes, Cap, Fetch, Filter, Join, Match, Oid, Opening, Origin, Output, Probes,
+    Refine, Request, Selection, SortKey, Summary,
 };
 pub use site::{Link, SiteName};
 pub use value::Value;

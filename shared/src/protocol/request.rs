@@ -1,5 +1,6 @@
 //! The verbs that return rows: filter, fetch and refine.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +23,9 @@ pub struct Opening {
     pub query_id: String,
     /// Whom the coordinator vouches for.
     pub analyst: Option<String>,
+    pub groups: Vec<String>,
+    /// The name by which the coordinator knows the site, if it says so.
+    pub site: String,
     /// Fill [`Summary::statements`].
     pub report_statements: bool,
     /// The link's measured speed, which compression follows. 0 is unknown, and taken as slow.
@@ -72,6 +76,39 @@ pub struct BoxProbes {
     pub srid: Srid,
     /// Keep the rows with empty shapes too.
     pub with_empty: bool,
+    /// Of the shapes that the boxes were drawn around.
+    pub origin: Option<Origin>,
+}
+
+/// Says that some values are those of a stored column.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin {
+    /// Each value is from one of these, written as a query does.
+    pub tables: Arc<[String]>,
+    pub is_transformed: bool,
+}
+
+impl Origin {
+    pub fn of_table(name: String) -> Self {
+        Self {
+            tables: [name].into(),
+            is_transformed: false,
+        }
+    }
+
+    /// Of a call's results, if this is the origin of its first argument. A shape may be cast, and
+    /// transformed once: a detour through other datums would shift it.
+    pub fn after(self, call: &Call, has_constant_rest: bool) -> Option<Self> {
+        match call.function.name {
+            _ if !(call.function.properties.is_conversion && has_constant_rest) => None,
+            "geometry" | "geography" => Some(self),
+            "st_transform" if !self.is_transformed => Some(Self {
+                is_transformed: true,
+                ..self
+            }),
+            _ => None,
+        }
+    }
 }
 
 /// Columns of the rows that a selection names by oid.
@@ -86,6 +123,8 @@ pub struct Fetch {
 pub struct Refine {
     /// Input 0.
     pub probes: Probes,
+    /// By the name of a shipped column. One that is not here was computed or uploaded.
+    pub origins: HashMap<String, Origin>,
     /// Inputs 1 and up.
     pub joins: Vec<Join>,
     pub output: Output,
@@ -166,6 +205,8 @@ pub struct Output {
     /// The limit holds for each set of rows that agree on these. More rows may then come.
     pub partition: Option<Vec<Expr>>,
     pub cap: Option<Cap>,
+    /// Groups below a table's `min_group` are left out. Otherwise one of them fails the request.
+    pub omits_small_groups: bool,
 }
 
 impl Output {

@@ -1,14 +1,34 @@
 //! What the layers have learnt about a call by the time that it reaches a service.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use http::HeaderMap;
 
+/// Whom a token or a certificate names.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Identity {
+    pub name: String,
+    /// Only an access token has any.
+    pub groups: Vec<String>,
+}
+
+impl From<String> for Identity {
+    fn from(name: String) -> Self {
+        Self {
+            name,
+            groups: Vec::new(),
+        }
+    }
+}
+
 /// An extension of every request that came through a [`Server`](super::Server).
 #[derive(Clone, Debug, Default)]
 pub struct Call {
-    /// The name on the caller's token or certificate; `None` where the server asks for neither.
-    pub identity: Option<String>,
+    /// `None` where the server asks for neither a token nor a certificate.
+    pub identity: Option<Identity>,
+    /// `None` for a call from within the process.
+    pub peer: Option<SocketAddr>,
     pub deadline: Option<Instant>,
     /// The caller's W3C trace context, if it is well formed.
     pub traceparent: Option<String>,
@@ -20,15 +40,16 @@ impl Call {
 
     /// A call from within the process has passed no layer, and has only its headers.
     pub fn of<T>(request: &tonic::Request<T>) -> Self {
-        let within = || Self::new(None, &request.metadata().clone().into_headers());
+        let within = || Self::new(&request.metadata().clone().into_headers());
         request.extensions().get().cloned().unwrap_or_else(within)
     }
 
-    pub(super) fn new(identity: Option<String>, headers: &HeaderMap) -> Self {
+    pub(super) fn new(headers: &HeaderMap) -> Self {
         let header = |name| headers.get(name)?.to_str().ok();
         let timeout = header("grpc-timeout").and_then(parse_timeout);
         Self {
-            identity,
+            identity: None,
+            peer: None,
             deadline: timeout
                 .and_then(|left| Instant::now().checked_add(left.saturating_sub(Self::HEAD_START))),
             traceparent: header("traceparent")

@@ -37,7 +37,7 @@ pub(super) fn plain(listener: TcpListener) -> impl Stream<Item = io::Result<Acce
     stream::unfold(listener, async |listener| {
         Some((accept(&listener).await, listener))
     })
-    .map(|socket| Ok(Accepted::new(socket, None)))
+    .map(|socket| Ok(Accepted::new(socket.peer_addr().ok(), socket, None)))
 }
 
 pub(super) fn encrypted(
@@ -55,7 +55,8 @@ pub(super) fn encrypted(
                     Some(done) = handshakes.join_next() => {
                         if let Ok(Some(socket)) = done {
                             let chain = socket.get_ref().1.peer_certificates().map(Arc::from);
-                            return Some((Ok(Accepted::new(socket, chain)), (listener, tls, handshakes)));
+                            let accepted = Accepted::new(socket.get_ref().0.peer_addr().ok(), socket, chain);
+                            return Some((Ok(accepted), (listener, tls, handshakes)));
                         }
                     }
                 }

@@ -12,6 +12,7 @@ mod layer;
 mod listener;
 pub mod logs;
 pub mod metrics;
+mod oidc;
 mod operations;
 mod options;
 mod peer;
@@ -24,7 +25,7 @@ mod text;
 mod tls;
 mod tokens;
 
-pub use call::Call;
+pub use call::{Call, Identity};
 pub use file::{decode_text, parse_toml, read_text, read_toml};
 pub use layer::{Admission, Gate, Permit, Reading};
 pub use options::{Options, parse_arguments};

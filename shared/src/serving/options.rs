@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use humantime_serde::re::humantime::parse_duration;
 
-use super::logs;
 use super::text::without_passwords;
+use super::{logs, oidc};
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Serving", about = None, long_about = None)]
@@ -37,6 +37,9 @@ pub struct Options {
     /// can hold the lines instead
     #[arg(long, value_name = "FILE")]
     pub tokens: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub oidc: oidc::Options,
 
     /// Listen beyond loopback without TLS or without authentication, so that anybody on the
     /// network can read the data

@@ -1,6 +1,7 @@
 //! What the calls of one connection have in common.
 
 use std::io;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -15,6 +16,7 @@ type Chain = Arc<[CertificateDer<'static>]>;
 /// An extension of every request that came through a [`Server`](super::Server).
 #[derive(Clone)]
 pub struct Peer {
+    pub(super) address: Option<SocketAddr>,
     pub(super) chain: Option<Chain>,
     /// What a service keeps for as long as the connection lasts.
     pub state: Arc<Mutex<http::Extensions>>,
@@ -26,11 +28,15 @@ pub(super) struct Accepted<S> {
 }
 
 impl<S> Accepted<S> {
-    pub(super) fn new(socket: S, chain: Option<Chain>) -> Self {
+    pub(super) fn new(address: Option<SocketAddr>, socket: S, chain: Option<Chain>) -> Self {
         let state = Arc::default();
         Self {
             socket,
-            peer: Peer { chain, state },
+            peer: Peer {
+                address,
+                chain,
+                state,
+            },
         }
     }
 }

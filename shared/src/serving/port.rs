@@ -1,5 +1,6 @@
 //! A further port of a server, for a protocol other than gRPC. It has the same TLS, identities and drain.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
@@ -10,7 +11,7 @@ use tokio_util::task::TaskTracker;
 
 use super::layer::Authentication;
 use super::tls::ServerTls;
-use super::{Presented, Reloading, listener};
+use super::{Identity, Presented, Reloading, listener};
 use crate::Result;
 
 /// What all the ports of a server have in common.
@@ -72,16 +73,22 @@ impl Access {
     }
 
     pub fn takes_tokens(&self) -> bool {
-        self.authentication.tokens.is_some()
+        self.authentication.takes_tokens()
     }
 
-    /// The caller's name, unless the server lets everybody in.
+    /// Comes before a token is first identified, since it may need a key of its issuer's.
+    pub async fn prepare_for(&self, token: Option<&Presented>) {
+        self.authentication.prepare_for(token).await;
+    }
+
+    /// Who the caller is, unless the server lets everybody in.
     pub fn identify(
         &self,
+        peer: Option<SocketAddr>,
         token: Option<&Presented>,
         chain: Option<&[CertificateDer<'_>]>,
-    ) -> Result<Option<String>> {
-        self.authentication.identify(token, chain)
+    ) -> Result<Option<Identity>> {
+        self.authentication.identify(peer, token, chain)
     }
 
     /// Ends when the server begins to drain.

@@ -12,6 +12,7 @@ use tonic::service::Routes;
 use tonic_health::ServingStatus;
 
 use super::layer::{self, Authentication, Gate};
+use super::oidc::Issuer;
 use super::tls::ServerTls;
 use super::tokens::Tokens;
 use super::{
@@ -57,8 +58,13 @@ impl Server {
         let tls = server_tls(options)?.map(Arc::new);
         let authentication = Authentication {
             tokens: tokens(options)?.map(Arc::new),
+            issuer: Issuer::new(&options.oidc)?.map(Arc::new),
             certificates: tls.clone().filter(|_| options.tls_client_ca.is_some()),
         };
+        if let Some(issuer) = authentication.issuer.clone() {
+            // A wrong URL then shows in the log at once, and not at the first login.
+            tokio::spawn(async move { issuer.fetch_keys().await });
+        }
         let address = options
             .listen
             .clone()
@@ -274,7 +280,7 @@ async fn require_loopback(address: &str) -> Result<()> {
     }
     Err(Error::invalid(format_args!(
         "{address} is open to the network, so it needs TLS (--tls-certificate and --tls-key) and \
-         authentication (--tokens or --tls-client-ca). To let anybody read the data, pass --insecure"
+         authentication (--tokens, --oidc-issuer or --tls-client-ca). To let anybody read the data, pass --insecure"
     )))
 }
 

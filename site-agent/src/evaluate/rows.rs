@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, UInt32Array};
 use arrow::compute::{concat, take};
-use geofed_shared::Result;
 use geofed_shared::function::Call;
 use geofed_shared::protocol::Expr;
+use geofed_shared::{Error, Result};
 
 use crate::source::Wanted;
 
@@ -172,6 +172,17 @@ impl Rows {
             (array, _) => array,
         };
         Some((array?, input.picks.as_ref()))
+    }
+
+    /// What a source gave for the first input.
+    pub(crate) fn values_of(&self, wanted: &Wanted) -> Result<ArrayRef> {
+        let Input { block, picks } = &self.inputs[0];
+        let array = block
+            .get(wanted)
+            .ok_or_else(|| Error::internal(format_args!("{wanted:?} was not read")))?;
+        Ok(picks
+            .as_ref()
+            .map_or_else(|| Ok(Arc::clone(array)), |picks| take(array, picks, None))?)
     }
 
     /// These tuples, in this order.

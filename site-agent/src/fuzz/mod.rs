@@ -110,7 +110,9 @@ pub fn request(bytes: &[u8]) {
     {
         refine.joins.clear();
         if let Ok(plan) = Plan::new(Request::Refine(refine), &[]) {
-            for error in block_on_stream(plan.run(&NO_TABLES)).filter_map(Result::err) {
+            for error in block_on_stream(plan.run(&NO_TABLES, |_, _| async { Ok(()) }))
+                .filter_map(Result::err)
+            {
                 assert!(!error.message.contains("panicked"));
             }
         }

@@ -161,10 +161,11 @@ fn damaged_messages() {
                 joins: Vec::new(),
                 output,
                 full_matrix: false,
+                origins: Default::default(),
             });
             let plan = Plan::new(refine.clone(), &[]).unwrap();
             assert!(
-                block_on_stream(plan.run(&NO_TABLES))
+                block_on_stream(plan.run(&NO_TABLES, |_, _| async { Ok(()) }))
                     .map(Result::unwrap)
                     .count()
                     > 0
@@ -196,7 +197,10 @@ fn damaged_messages() {
 fn damaged_policies() {
     let text = r#"version = 1
         [[rule]]
+        name = "a"
         max_time = "1m"
+        rule_quota = { rows = 5, bytes = "1 MB", period = "1h" }
+        tables.u = { shapes = "nowhere", grid = 1, tested_against = ["a.b"], distances = [1.5], min_group = 2 }
         tables.t = { rows = "a in ('é''', -1.5) or not st_within(\"b\", c) is null", shapes = "nowhere", grid = 1 }"#;
     assert!(Policy::parse(text).is_ok());
     survives("policy", policy, [text.into()]);

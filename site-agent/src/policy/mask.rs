@@ -2,6 +2,7 @@
 //! permutation of its own.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
 
 /// A Feistel network over the standard library's keyed hash.
 #[derive(Clone, Default)]
@@ -10,7 +11,13 @@ pub(crate) struct OidMask(RandomState);
 const ROUNDS: u8 = 6;
 
 impl OidMask {
-    pub(super) fn hide(&self, oid: u64) -> u64 {
+    /// One that all streams of this process share.
+    pub(super) fn lasting() -> &'static Self {
+        static MASK: LazyLock<OidMask> = LazyLock::new(OidMask::default);
+        &MASK
+    }
+
+    pub(crate) fn hide(&self, oid: u64) -> u64 {
         self.permute(oid, 0..ROUNDS)
     }
 

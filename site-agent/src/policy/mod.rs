@@ -2,12 +2,18 @@
 //!
 //! A stream takes the first [`Rule`] that matches its caller, and keeps it to its end. The rule
 //! turns each table into the [`View`] that the caller has of it, and requests are checked against
-//! views alone, so what is hidden cannot even be named. [`release`] then checks what an output
-//! would tell of shapes that must stay.
+//! views alone, so what is hidden cannot even be named. Three checks follow: [`listed_tests`] of what
+//! a shape is tested against, [`groups`] of what is aggregated, and [`release`] of what an output
+//! would tell of shapes that must stay. A [`quota`] counts what a caller takes over time.
 
 mod condition;
+pub(crate) mod groups;
+pub(crate) mod inputs;
+pub(crate) mod listed_tests;
 mod mask;
+pub(crate) mod quota;
 pub(crate) mod release;
+pub(crate) mod review;
 mod table_rule;
 mod view;
 
@@ -19,11 +25,13 @@ use bytesize::ByteSize;
 use geofed_shared::protocol::TableName;
 use geofed_shared::serving::{nearest, parse_toml};
 use geofed_shared::{Error, Result};
+use itertools::Itertools;
 use serde::Deserialize;
 
 pub(crate) use mask::OidMask;
+use quota::Quota;
 use table_rule::TableRule;
-pub(crate) use view::View;
+pub(crate) use view::{View, snap};
 
 use crate::source::Catalog;
 
@@ -40,18 +48,25 @@ pub(crate) struct Caller {
     pub coordinator: Option<String>,
     /// Whom the coordinator vouches for.
     pub analyst: Option<String>,
+    pub groups: Vec<String>,
 }
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Rule {
+    /// If the file gives none, its number there, as in `#2`.
+    pub name: String,
     coordinators: Option<Vec<String>>,
     analysts: Option<Vec<String>>,
+    groups: Option<Vec<String>>,
     pub max_rows: Option<u64>,
     pub max_bytes: Option<ByteSize>,
     #[serde(with = "humantime_serde")]
     pub max_time: Option<Duration>,
+    pub max_probes: Option<u64>,
     pub max_concurrent_queries: Option<usize>,
+    analyst_quota: Option<Quota>,
+    rule_quota: Option<Quota>,
     tables: BTreeMap<String, TableRule>,
 }
 
@@ -74,10 +89,29 @@ impl Policy {
             #[serde(default)]
             rule: Vec<Rule>,
         }
-        let file: File = parse_toml(text)?;
+        let File { rule: mut rules } = parse_toml(text)?;
+        for (rule, number) in rules
+            .iter_mut()
+            .zip(1..)
+            .filter(|(rule, _)| rule.name.is_empty())
+        {
+            if rule.has_quota() {
+                return Err(Error::invalid(format_args!(
+                    "rule #{number} has a quota, and so needs a `name` under which that is counted"
+                )));
+            }
+            rule.name = format!("#{number}");
+        }
+        if let Some(name) = rules.iter().map(|rule| &rule.name).duplicates().next() {
+            return Err(Error::invalid(format_args!("two rules are named {name}")));
+        }
         Ok(Self {
-            rules: file.rule.into_iter().map(Arc::new).collect(),
+            rules: rules.into_iter().map(Arc::new).collect(),
         })
+    }
+
+    pub(crate) fn has_quota(&self) -> bool {
+        self.rules.iter().any(|rule| rule.has_quota())
     }
 
     pub(crate) fn rule_for(&self, caller: &Caller) -> Result<Arc<Rule>> {
@@ -89,6 +123,8 @@ impl Policy {
         let matches = |rule: &&Arc<Rule>| {
             admits(&rule.coordinators, &caller.coordinator)
                 && admits(&rule.analysts, &caller.analyst)
+                && (rule.groups.as_ref())
+                    .is_none_or(|groups| groups.iter().any(|group| caller.groups.contains(group)))
         };
         self.rules.iter().find(matches).cloned().ok_or_else(|| {
             let [coordinator, analyst] = [&caller.coordinator, &caller.analyst].map(|name| name.as_deref().unwrap_or("(none)"));
@@ -100,7 +136,11 @@ impl Policy {
 impl Rule {
     /// Tells it from other rules, and stays the same when the file is reloaded.
     pub(crate) fn audience(&self) -> String {
-        format!("{:?}", (&self.coordinators, &self.analysts))
+        format!("{:?}", (&self.coordinators, &self.analysts, &self.groups))
+    }
+
+    pub(crate) fn has_quota(&self) -> bool {
+        self.analyst_quota.is_some() || self.rule_quota.is_some()
     }
 
     /// The entry that shows a table, if one does.
@@ -156,6 +196,7 @@ mod tests {
             let caller = Caller {
                 coordinator: coordinator.map(Into::into),
                 analyst: analyst.map(Into::into),
+                groups: Vec::new(),
             };
             assert_eq!(
                 policy.rule_for(&caller).ok().and_then(|rule| rule.max_rows),
@@ -193,6 +234,22 @@ mod tests {
             ),
             ("hide_colums = ['a']", "did you mean `hide_columns`?"),
             ("rows = 'a = '", "expected a value"),
+            ("shapes = 'blurred'", "needs a `grid`"),
+            (
+                "shapes = 'blurred'\ngrid = 1\ntested_against = []",
+                "`tested_against` goes with",
+            ),
+            (
+                "shapes = 'nowhere'\ngrid = 1\ndistances = [5]",
+                "`distances` goes with",
+            ),
+            (
+                "shapes = 'nowhere'\ngrid = 1\ntested_against = []\ndistances = [-5]",
+                "positive",
+            ),
+            ("min_group = 1", "at least 2"),
+            ("[rule.analyst_quota]\nrows = 1", "needs a `name`"),
+            ("[rule.rule_quota]\nperiod = '1ms'", "a second"),
         ] {
             let error = Policy::parse(&format!("version = 1\n[[rule]]\n[rule.tables.t]\n{entry}"))
                 .err()

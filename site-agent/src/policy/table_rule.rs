@@ -1,7 +1,7 @@
 //! What a rule says about one table.
 
 use geofed_shared::function;
-use geofed_shared::protocol::Travel;
+use geofed_shared::protocol::{Defences, Travel};
 use geofed_shared::serving::suggestion;
 use serde::Deserialize;
 
@@ -16,6 +16,7 @@ pub(crate) struct TableRule {
     pub(super) hide_columns: Vec<String>,
     pub(super) rows: Option<String>,
     pub(super) travel: Travel,
+    pub(super) defences: Defences,
     pub(super) keep_at_coordinator: Vec<String>,
 }
 
@@ -29,16 +30,20 @@ struct Keys {
     shapes: Level,
     grid: Option<f64>,
     functions: Option<Vec<String>>,
+    tested_against: Option<Vec<String>>,
+    distances: Vec<f64>,
+    min_group: Option<u64>,
     keep_at_coordinator: Vec<String>,
 }
 
-#[derive(Clone, Copy, Default, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 enum Level {
     #[default]
     Anywhere,
     Coordinator,
     Nowhere,
+    Blurred,
 }
 
 impl TryFrom<Keys> for TableRule {
@@ -53,6 +58,9 @@ impl TryFrom<Keys> for TableRule {
             shapes,
             grid,
             functions,
+            tested_against,
+            distances,
+            min_group,
             keep_at_coordinator,
         } = keys;
         let positive = grid.filter(|grid| grid.is_finite() && *grid > 0.0);
@@ -71,10 +79,23 @@ impl TryFrom<Keys> for TableRule {
             (_, Some(_)) => return Err("`functions` goes with `shapes = \"nowhere\"`".into()),
             (Level::Coordinator, None) => Travel::Coordinator { grid: positive? },
             (Level::Anywhere, None) if grid.is_some() => {
-                return Err("`grid` goes with `shapes = \"coordinator\"` or `\"nowhere\"`".into());
+                return Err(
+                    "`grid` goes with `shapes = \"coordinator\"`, `\"nowhere\"` or `\"blurred\"`"
+                        .into(),
+                );
             }
-            (Level::Anywhere, None) => Travel::Anywhere,
+            (Level::Anywhere | Level::Blurred, None) => Travel::Anywhere,
         };
+        if tested_against.is_some() && shapes != Level::Nowhere {
+            return Err("`tested_against` goes with `shapes = \"nowhere\"`".into());
+        } else if tested_against.is_none() && !distances.is_empty() {
+            return Err("`distances` goes with `tested_against`".into());
+        } else if !distances.iter().all(|distance| *distance > 0.0) {
+            return Err("`distances` are positive lengths".into());
+        } else if min_group.is_some_and(|rows| rows < 2) {
+            return Err("`min_group` must be at least 2".into());
+        }
+        let blurred_to = (shapes == Level::Blurred).then_some(positive).transpose()?;
         if let Some(text) = &rows {
             condition::parse(text, None).map_err(|error| format!("`rows`: {error}"))?;
         }
@@ -84,6 +105,12 @@ impl TryFrom<Keys> for TableRule {
             hide_columns,
             rows,
             travel,
+            defences: Defences {
+                tested_against,
+                distances,
+                blurred_to,
+                min_group,
+            },
             keep_at_coordinator,
         })
     }

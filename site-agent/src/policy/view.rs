@@ -6,8 +6,10 @@ use std::sync::Arc;
 use arrow::array::AsArray;
 use arrow::datatypes::{UInt32Type, UInt64Type};
 use geofed_shared::Result;
-use geofed_shared::geometry::{Bbox, boxes_from_array, boxes_to_array};
-use geofed_shared::protocol::{Cell, Column, Expr, Oid, Statistics, Table, Travel};
+use geofed_shared::geometry::{Bbox, Dimension, boxes_from_array, boxes_to_array};
+use geofed_shared::protocol::{
+    Cell, Column, Defences, Expr, Oid, ShapeColumn, Statistics, Table, Travel,
+};
 
 use super::table_rule::TableRule;
 use super::{Caller, OidMask, condition};
@@ -22,7 +24,7 @@ pub(crate) struct View {
     pub condition: Option<Expr>,
     /// Of those rows and all their columns, if they have been sampled.
     pub statistics: Option<Arc<Statistics>>,
-    masks_oids: bool,
+    hides_key: bool,
 }
 
 impl View {
@@ -66,7 +68,8 @@ impl View {
                 .filter(|shape| shape.shape.is_some() && guarded(shape));
             shapes.any(|shape| definition.reveals(&column.name, &shape.name))
         };
-        let stay = matches!(rule.travel, Travel::Nowhere { .. });
+        let stay =
+            matches!(rule.travel, Travel::Nowhere { .. }) || rule.defences.blurred_to.is_some();
         let shown = whole.columns.iter().filter(|column| {
             is_listed(column)
                 && !reveals(column, &|shape| {
@@ -79,11 +82,11 @@ impl View {
                 || reveals(column, &|shape| {
                     rule.travel != Travel::Anywhere || is_kept(shape)
                 }),
-            ..column.clone()
+            ..seen(column, &rule.defences)
         });
         let columns: Vec<_> = marked.collect();
 
-        let masks_oids = whole
+        let hides_key = whole
             .key
             .iter()
             .any(|name| !columns.iter().any(|column| column.name == *name));
@@ -93,12 +96,13 @@ impl View {
             name: whole.name.clone(),
             version: hasher.finish(),
             columns,
-            key: if masks_oids {
+            key: if hides_key {
                 Vec::new()
             } else {
                 whole.key.clone()
             },
             travel: rule.travel.clone(),
+            defences: rule.defences.clone(),
             statistics: None,
             is_view: whole.is_view,
             comment: whole.comment.clone(),
@@ -108,19 +112,57 @@ impl View {
             table,
             condition,
             statistics: None,
-            masks_oids,
+            hides_key,
         })
     }
 
     /// The same rows, with all their columns as they are stored.
     pub(crate) fn unrestricted(&self) -> Self {
-        let (definition, condition) = (Arc::clone(&self.definition), self.condition.clone());
+        self.with_all_columns(None)
+    }
+
+    /// The same rows with all their columns, of which the shapes are blurred if the caller's are.
+    pub(crate) fn sampled(&self) -> Self {
+        self.with_all_columns(self.blurred_to())
+    }
+
+    fn with_all_columns(&self, blurred_to: Option<f64>) -> Self {
+        let mut table = self.definition.table.clone();
+        table.defences.blurred_to = blurred_to;
+        table.columns = table
+            .columns
+            .iter()
+            .map(|column| seen(column, &table.defences))
+            .collect();
         Self {
-            table: definition.table.clone(),
-            definition,
-            condition,
+            table,
+            definition: Arc::clone(&self.definition),
+            condition: self.condition.clone(),
             statistics: None,
-            masks_oids: false,
+            hides_key: false,
+        }
+    }
+
+    pub(crate) fn blurred_to(&self) -> Option<f64> {
+        self.table.defences.blurred_to
+    }
+
+    /// The columns that a scan's conditions are about.
+    pub(crate) fn scanned_columns(&self) -> &[Column] {
+        match self.blurred_to() {
+            Some(_) => &self.table.columns,
+            None => &self.definition.table.columns,
+        }
+    }
+
+    /// What the caller's oids are scrambled by, if anything. `own` is the stream's mask.
+    pub(crate) fn mask<'a>(&self, own: &'a OidMask) -> Option<&'a OidMask> {
+        match self.blurred_to() {
+            _ if self.hides_key => Some(own),
+            // Rows are often stored in the order of their places, which plain oids would tell.
+            Some(_) if self.definition.finds_by_oid => Some(OidMask::lasting()),
+            Some(_) => Some(own),
+            None => None,
         }
     }
 
@@ -134,7 +176,9 @@ impl View {
     }
 
     pub(crate) fn hides_rows_or_shapes(&self) -> bool {
-        self.condition.is_some() || self.secret_grid().is_some()
+        self.condition.is_some()
+            || self.secret_grid().is_some()
+            || self.table.defences != Defences::default()
     }
 
     pub(crate) fn hides_anything(&self) -> bool {
@@ -144,14 +188,14 @@ impl View {
 
     /// Whether [`View::blur`] does anything.
     pub(crate) fn alters_values(&self) -> bool {
-        self.masks_oids || self.secret_grid().is_some()
+        self.hides_key || self.secret_grid().or(self.blurred_to()).is_some()
     }
 
     /// Turns the oids, boxes and sizes that a source gave into those that the caller may have.
     pub(crate) fn blur(&self, block: &mut Block, mask: &OidMask) -> Result<()> {
         for (wanted, array) in &mut block.columns {
             *array = match (wanted, self.secret_grid()) {
-                (Wanted::Oid, _) if self.masks_oids => Arc::new(
+                (Wanted::Oid, _) if let Some(mask) = self.mask(mask) => Arc::new(
                     array
                         .as_primitive::<UInt64Type>()
                         .unary::<_, UInt64Type>(|oid| mask.hide(oid)),
@@ -179,13 +223,7 @@ impl View {
     pub(crate) fn stored_oids(&self, oids: &[Oid], mask: &OidMask) -> Vec<Oid> {
         let mut oids: Vec<_> = oids
             .iter()
-            .map(|&oid| {
-                if self.masks_oids {
-                    Oid(mask.reveal(oid.0))
-                } else {
-                    oid
-                }
-            })
+            .map(|&oid| self.mask(mask).map_or(oid, |mask| Oid(mask.reveal(oid.0))))
             .collect();
         oids.sort_unstable();
         oids.dedup();
@@ -200,6 +238,15 @@ impl View {
             .filter(|column| self.table.column(&column.name).is_some())
             .cloned()
             .collect();
+        if let Some(least) = self.table.defences.min_group {
+            if *rows < least as f64 {
+                return None;
+            }
+            // Each of these tells of a few rows.
+            for column in &mut columns {
+                (column.common, column.quantiles, column.ranks, column.grid) = Default::default();
+            }
+        }
         if let Some(grid) = self.secret_grid() {
             let squares = |length: f64| (length / grid).round() * grid;
             for cell in columns.iter_mut().flat_map(|column| &mut column.grid) {
@@ -220,13 +267,37 @@ impl View {
     }
 }
 
-/// A point on a line of the grid gets a whole square too, or its box would be the point.
-fn snap(bbox: &Bbox, grid: f64) -> Bbox {
-    let snapped = bbox.snapped_outward(grid);
-    let widen = |low: f64, high: f64| if low == high { high + grid } else { high };
-    Bbox {
-        max_x: widen(snapped.min_x, snapped.max_x),
-        max_y: widen(snapped.min_y, snapped.max_y),
-        ..snapped
+/// A column as it is described, which for a blurred shape is one of polygons.
+fn seen(column: &Column, defences: &Defences) -> Column {
+    match (&column.shape, defences.blurred_to) {
+        (Some(shape), Some(_)) => Column {
+            shape: Some(ShapeColumn {
+                srid: shape.srid,
+                dimension: Some(Dimension::Area),
+                single_point: false,
+                type_name: "POLYGON".into(),
+            }),
+            declared: None,
+            ..column.clone()
+        },
+        _ => column.clone(),
     }
+}
+
+/// A point on a line of the grid gets a whole square too, or its box would be the point. The result
+/// is the same to the bit as for a point inside that square.
+pub(crate) fn snap(bbox: &Bbox, grid: f64) -> Bbox {
+    let snapped = bbox.snapped_outward(grid);
+    let widened = |low: f64, high: f64| {
+        let next = ((high / grid).round() + 1.0) * grid;
+        [
+            low + 0.0,
+            if low == high { next.max(high) } else { high } + 0.0,
+        ]
+    };
+    let ([min_x, max_x], [min_y, max_y]) = (
+        widened(snapped.min_x, snapped.max_x),
+        widened(snapped.min_y, snapped.max_y),
+    );
+    Bbox::new(min_x, min_y, max_x, max_y)
 }

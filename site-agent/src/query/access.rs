@@ -39,7 +39,7 @@ pub(super) fn choose(
     if filter.with_empty {
         return None;
     }
-    let columns = [&view.definition.table.columns[..]];
+    let columns = [view.scanned_columns()];
     let mut windows: Vec<_> = filter
         .windows
         .iter()

@@ -5,6 +5,7 @@
 //! refines and the link carries at the same time. [`plan`] checks a request and builds the stages.
 
 mod access;
+mod blurred;
 mod join;
 mod output;
 mod plan;
@@ -20,7 +21,7 @@ use futures::stream::BoxStream;
 use geofed_shared::Result;
 use geofed_shared::protocol::Summary;
 
-pub(crate) use plan::{Plan, selections};
+pub(crate) use plan::{Plan, selections, shipped_columns};
 pub(crate) use scan::Scan;
 
 use crate::evaluate::Rows;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, UInt64Array};
+use futures::TryFutureExt;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use geofed_shared::function::Meaning;
 use geofed_shared::protocol::{
@@ -11,10 +12,11 @@ use geofed_shared::protocol::{
 use geofed_shared::{Error, Result};
 
 use super::join::Join;
+use super::output::GroupSizes;
 use super::window_filter::WindowFilter;
 use super::{Context, Scan, output};
 use crate::evaluate::{Block, Rows, Scope, add_leaves, common_type};
-use crate::policy::{View, release};
+use crate::policy::{View, groups, release};
 use crate::source::Wanted;
 
 /// For more nearest rows than this, a scan is about as quick as a search.
@@ -24,6 +26,7 @@ pub(crate) struct Plan {
     first: First,
     joins: Vec<Join>,
     output: Output,
+    sizes: Option<GroupSizes>,
 }
 
 enum First {
@@ -109,7 +112,9 @@ impl Plan {
             bind_join(join, input, &columns)?;
         }
         output::bind(&mut output, Scope(&columns))?;
+        groups::check(&output, &tables)?;
         release::check(&mut output, &tables, Scope(&columns))?;
+        let sizes = GroupSizes::new(&tables);
 
         let mut of_joins: Vec<&Expr> = Vec::new();
         for join in &joins {
@@ -124,6 +129,10 @@ impl Plan {
         }
         let wanted = |input| {
             let mut wanted = output::wanted(&output, input);
+            sizes
+                .iter()
+                .flat_map(GroupSizes::oids)
+                .for_each(|oid| add_leaves(&oid, input, &mut wanted));
             of_joins
                 .iter()
                 .for_each(|expr| add_leaves(expr, input, &mut wanted));
@@ -180,11 +189,17 @@ impl Plan {
             first,
             joins: joins.collect::<Result<_>>()?,
             output,
+            sizes,
         })
     }
 
-    /// The batches of the reply.
-    pub(crate) fn run(self, context: &Arc<Context>) -> BoxStream<'static, Result<RecordBatch>> {
+    /// The batches of the reply. `admit` is told the position of a join and how many tuples are about
+    /// to probe its table, and may refuse them.
+    pub(crate) fn run<F: Future<Output = Result<()>> + Send + 'static>(
+        self,
+        context: &Arc<Context>,
+        admit: impl Fn(usize, usize) -> F + Clone + Send + 'static,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
         let first = match self.first {
             First::Shipped(rows) => stream::iter([Ok(rows)]).boxed(),
             First::Table(scan, filter) => Arc::new(scan).read(context, filter),
@@ -201,8 +216,13 @@ impl Plan {
         let tuples = self
             .joins
             .into_iter()
-            .fold(first, |left, join| join.run(left, context));
-        output::run(self.output, tuples, context)
+            .enumerate()
+            .fold(first, |left, (at, join)| {
+                let admit = admit.clone();
+                let admitted = left.and_then(move |rows| admit(at, rows.len()).map_ok(|()| rows));
+                join.run(admitted.boxed(), context)
+            });
+        output::run(self.output, self.sizes, tuples, context)
     }
 }
 
@@ -268,7 +288,7 @@ fn bind_join(join: &mut protocol::Join, input: u32, columns: &[&[Column]]) -> Re
         .try_for_each(|condition| scope.bind_condition(condition))
 }
 
-fn shipped_columns(batch: &RecordBatch) -> Vec<Column> {
+pub(crate) fn shipped_columns(batch: &RecordBatch) -> Vec<Column> {
     let column = |field: &arrow::datatypes::FieldRef| Column {
         name: field.name().clone(),
         data_type: field.data_type().clone(),

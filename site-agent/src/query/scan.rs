@@ -12,11 +12,11 @@ use geofed_shared::{Error, Result};
 use parking_lot::Mutex;
 
 use super::window_filter::WindowFilter;
-use super::{Context, Tuples, access, count};
+use super::{Context, Tuples, access, blurred, count};
 use crate::compute;
 use crate::evaluate::{Block, Rows, Scope, Shapes, add_leaves, keep};
 use crate::policy::View;
-use crate::source::{Access, Read, Wanted};
+use crate::source::{Access, Read, Reading, Wanted};
 
 /// A larger shape is read only once its box has shown that it is needed. That takes a second
 /// statement, which costs about as much as reading this many bytes for each of a few dozen rows.
@@ -56,9 +56,11 @@ impl Scan {
         oids: Option<Vec<Oid>>,
         wanted: Vec<Wanted>,
     ) -> Result<Self> {
+        // A blurred table comes without the rows that are hidden.
         let mut conjuncts: Vec<_> = view
             .condition
             .iter()
+            .filter(|_| view.blurred_to().is_none())
             .flat_map(Expr::conjuncts)
             .cloned()
             .collect();
@@ -81,9 +83,9 @@ impl Scan {
         self.enough = rows;
     }
 
-    pub(super) fn with_hint(&self, hint: Expr) -> Self {
+    pub(super) fn with_hints(&self, hints: Vec<Expr>) -> Self {
         Self {
-            hints: vec![hint],
+            hints,
             ..self.clone()
         }
     }
@@ -114,7 +116,7 @@ impl Scan {
         context: &Arc<Context>,
         filter: Option<Arc<WindowFilter>>,
     ) -> Tuples {
-        let columns = [&self.view.definition.table.columns[..]];
+        let columns = [self.view.scanned_columns()];
         let windows = self
             .conjuncts
             .iter()
@@ -142,10 +144,10 @@ impl Scan {
         filter: Option<Arc<WindowFilter>>,
     ) -> Tuples {
         let definition = &self.view.definition;
-        let residue = self
-            .conjuncts
-            .iter()
-            .filter(|conjunct| !context.source.applies_exactly(definition, conjunct));
+        let residue = self.conjuncts.iter().filter(|conjunct| {
+            self.view.blurred_to().is_some()
+                || !context.source.applies_exactly(definition, conjunct)
+        });
         let residue: Vec<_> = residue.cloned().collect();
         let mut wanted = self.wanted.clone();
         residue
@@ -213,7 +215,9 @@ impl Pass {
     /// The columns of the first read.
     fn light_columns(&self) -> Vec<Wanted> {
         let mut wanted = self.wanted.clone();
-        let can_return = self.scan.view.definition.finds_by_oid && !self.scan.is_by_oid();
+        let view = &self.scan.view;
+        let can_return =
+            view.definition.finds_by_oid && !self.scan.is_by_oid() && view.blurred_to().is_none();
         if let Some(column) = self
             .filter
             .as_ref()
@@ -241,9 +245,8 @@ impl Pass {
         wanted: Vec<Wanted>,
         limit: Option<u64>,
     ) -> Tuples {
-        let table = Arc::clone(&self.scan.view.definition);
-        let reading = self.context.snapshot.read(Read {
-            table,
+        let reading = self.read(Read {
+            table: Arc::clone(&self.scan.view.definition),
             access,
             conjuncts,
             wanted: wanted.clone(),
@@ -262,6 +265,15 @@ impl Pass {
         compute::map(reading, move |batch| {
             pass.narrow(pass.block(&batch, &wanted))
         })
+    }
+
+    fn read(&self, read: Read) -> Reading {
+        match self.scan.view.blurred_to() {
+            Some(grid) => future::ready(blurred::read(&self.scan.view, grid, read, &self.context))
+                .try_flatten_stream()
+                .boxed(),
+            None => self.context.snapshot.read(read),
+        }
     }
 
     fn block(&self, batch: &RecordBatch, wanted: &[Wanted]) -> Block {
@@ -363,7 +375,7 @@ impl Pass {
             wanted: wanted.clone(),
             limit: Some(SRID_SAMPLE),
         };
-        let found = compute::map(self.context.snapshot.read(read), move |batch| {
+        let found = compute::map(self.read(read), move |batch| {
             let rows = Rows::from(pass.block(&batch, &wanted));
             // These rows may be ones that the condition would have kept from the function.
             let Ok(shapes) = Shapes::of(&filter.shape, &rows) else {

@@ -52,6 +52,7 @@ impl WindowFilter {
             relation,
             srid,
             with_empty,
+            ..
         } = probes;
         scope.bind(&mut shape)?;
         scope.space(&shape)?;

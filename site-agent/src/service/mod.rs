@@ -2,9 +2,11 @@
 //!
 //! The [`stream`] reads the coordinator's messages and gives each request a task. A task has the
 //! [`session`] work out its answer, and hands that to its [`reply`], which waits for credit. The
-//! [`usage`] counts what leaves against the caps, and writes the audit line.
+//! [`usage`] counts each request's [`footprint`] and what leaves against the caps and quotas, and
+//! writes the audit line.
 
 mod describe;
+mod footprint;
 mod reply;
 mod session;
 mod stream;

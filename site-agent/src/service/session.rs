@@ -7,18 +7,20 @@ use futures::TryStreamExt;
 use geofed_shared::protocol::v1::{self, session_request, session_response};
 use geofed_shared::protocol::wire::{Decoder, Encoder};
 use geofed_shared::protocol::{MAX_MESSAGE_BYTES, Opening, Probes, Refine, Request, Summary};
-use geofed_shared::serving::Call;
+use geofed_shared::serving::{Call, logs};
 use geofed_shared::{Error, ErrorKind, Result};
 use itertools::Itertools;
 use prost::Message;
 
 use super::describe::{abilities, describe};
+use super::footprint::Footprint;
 use super::reply::Reply;
 use super::usage::Usage;
 use crate::catalog::Visible;
 use crate::evaluate::array_bytes;
 use crate::memory::{Budget, Reservation};
-use crate::policy::{Caller, OidMask, Rule, View};
+use crate::policy::inputs::Inputs;
+use crate::policy::{Caller, OidMask, Rule, View, listed_tests};
 use crate::query::{Context, Counters, Plan, selections};
 use crate::source::{Catalog, Snapshot};
 use crate::{Site, compute};
@@ -36,7 +38,7 @@ pub(super) struct Session {
     snapshot: Arc<dyn Snapshot>,
     mask: OidMask,
     memory: Reservation,
-    pub usage: Usage,
+    pub usage: Arc<Usage>,
 }
 
 impl Session {
@@ -55,10 +57,22 @@ impl Session {
             .map(|deadline| deadline.saturating_duration_since(Instant::now()));
         opening.timeout = opening.timeout.into_iter().chain(left).min();
         let caller = Caller {
-            coordinator: call.identity.clone(),
+            coordinator: call.identity.clone().map(|identity| identity.name),
             analyst: opening.analyst.clone(),
+            groups: opening.groups.clone(),
         };
-        let rule = site.policy.current().rule_for(&caller)?;
+        let rule = site
+            .policy
+            .current()
+            .rule_for(&caller)
+            .inspect_err(|error| {
+                logs::audit_refusal(
+                    call.peer,
+                    caller.coordinator.as_deref(),
+                    caller.analyst.as_deref(),
+                    error,
+                )
+            })?;
         Ok(Self {
             snapshot: site.source.snapshot(),
             mask: OidMask::default(),
@@ -66,7 +80,13 @@ impl Session {
                 Budget::new("limits.query_memory", site.limits.query_memory),
                 Arc::clone(&site.memory),
             ),
-            usage: Usage::new(caller.clone(), Arc::clone(&rule), &opening.query_id),
+            usage: Arc::new(Usage::new(
+                caller.clone(),
+                call.peer,
+                Arc::clone(&rule),
+                Arc::clone(&site.ledger),
+                &opening.query_id,
+            )),
             site,
             opening,
             caller,
@@ -141,19 +161,31 @@ impl Session {
     }
 
     async fn query(&self, body: session_request::Body, reply: &Reply) -> Result<Summary> {
-        self.usage.admit(&self.site.occupancy)?;
+        self.usage.admit(&self.site.occupancy).await?;
         let bytes = body.encoded_len();
         let mut memory = self.memory.another(bytes)?;
-        let request = by_size(bytes, move || Decoder::new(MAX_MESSAGE_BYTES).request(body)).await?;
+        let mut request =
+            by_size(bytes, move || Decoder::new(MAX_MESSAGE_BYTES).request(body)).await?;
         memory.resize(bytes.max(decoded_bytes(&request)))?;
         let views = self.views(&request).await?;
-        self.usage
-            .note_tables(views.iter().map(|view| &view.table.name));
 
-        let tables = views.clone();
-        let plan = by_size(bytes, move || Plan::new(request, &tables))
-            .await
-            .map_err(|error| place(error, &views))?;
+        let (tables, site) = (views.clone(), self.opening.site.clone());
+        let (footprint, of_joins, plan) = by_size(bytes, move || {
+            let inputs = Inputs::new(&request, &tables, &site);
+            let (footprint, of_joins) = (Footprint::of(&inputs), Footprint::of_joins(&inputs));
+            let plan = listed_tests::check(&mut request, &tables, &site)
+                .and_then(|()| Plan::new(request, &tables));
+            Ok((footprint, Arc::<[_]>::from(of_joins), plan))
+        })
+        .await?;
+        let counted = self.usage.probe(&footprint, 1).await;
+        let plan = plan.map_err(|error| place(error, &views))?;
+        counted?;
+        let usage = Arc::clone(&self.usage);
+        let admit = move |join: usize, tuples: usize| {
+            let (usage, of_joins) = (Arc::clone(&usage), Arc::clone(&of_joins));
+            async move { usage.probe(&of_joins[join], tuples as u64).await }
+        };
         let context = Arc::new(Context {
             source: Arc::clone(&self.site.source),
             snapshot: Arc::clone(&self.snapshot),
@@ -172,7 +204,7 @@ impl Session {
             })
         };
         let mut batches = std::pin::pin!(
-            plan.run(&context)
+            plan.run(&context, admit)
                 .map_ok(encode)
                 .try_buffer_unordered(compute::width())
         );
@@ -183,7 +215,8 @@ impl Session {
         {
             reply.wait_for_credit().await;
             self.usage
-                .release(batch.rows.into(), batch.encoded_len() as u64)?;
+                .release(batch.rows.into(), batch.encoded_len() as u64)
+                .await?;
             reply.rows(batch).await;
         }
 

@@ -42,10 +42,7 @@ pub(super) async fn serve(
     };
     let span = tracing::info_span!("query", query_id = %printable(&opening.query_id), traceparent = call.traceparent);
     let run = async {
-        let session = Arc::new(
-            Session::open(site, opening, &call)
-                .inspect_err(|error| tracing::warn!(%error, "refused"))?,
-        );
+        let session = Arc::new(Session::open(site, opening, &call)?);
         let (time, too_late) = session.time_limit();
         let mut requests = Requests {
             session: Arc::clone(&session),

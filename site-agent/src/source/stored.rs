@@ -180,6 +180,7 @@ impl StoredTable {
                 Vec::new()
             },
             travel: Travel::Anywhere,
+            defences: Default::default(),
             statistics: None,
             is_view: relation.kind == RelationKind::View,
             comment: String::new(),

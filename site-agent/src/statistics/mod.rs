@@ -48,7 +48,7 @@ pub(crate) struct Sampler {
     turn: Semaphore,
 }
 
-/// A table, its version, and the condition on its rows.
+/// A table, its version, and how a policy narrows its rows and blurs its shapes.
 type Key = (TableName, u64, String);
 
 struct Entry {
@@ -86,7 +86,7 @@ fn key(view: &View) -> Key {
     (
         table.name.clone(),
         table.version,
-        format!("{:?}", view.condition),
+        format!("{:?}", (&view.condition, view.blurred_to())),
     )
 }
 
@@ -127,8 +127,7 @@ impl Sampler {
             next_review: now,
         });
         if (awaited || now >= entry.next_review) && !entry.busy.send_replace(true) {
-            let (sampler, view, last) =
-                (Arc::clone(self), view.unrestricted(), entry.summary.clone());
+            let (sampler, view, last) = (Arc::clone(self), view.sampled(), entry.summary.clone());
             tokio::spawn(async move { sampler.run_review(&key, view, last).await });
         }
         Review {
@@ -168,9 +167,9 @@ impl Sampler {
         if last.is_some_and(|last| !last.is_stale(activity)) {
             return Ok(None);
         }
-        let outline = match view.condition {
-            None => self.source.outline(&view.definition).await?,
-            Some(_) => None,
+        let outline = match (&view.condition, view.blurred_to()) {
+            (None, None) => self.source.outline(&view.definition).await?,
+            _ => None,
         };
         let statistics = match outline {
             Some(statistics) => statistics,

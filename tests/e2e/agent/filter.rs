@@ -159,6 +159,7 @@ async fn boxes_find_oids_and_oids_find_rows() {
             relation,
             srid: Srid::WGS84,
             with_empty,
+            origin: None,
         };
         let filter = Filter {
             selection: site.stream.select(table, None),
@@ -241,6 +242,7 @@ async fn a_search_in_bands_finds_each_point_once() {
                 relation,
                 srid: Srid::WGS84,
                 with_empty,
+                origin: None,
             }),
             output: columns([column("id")]),
         };

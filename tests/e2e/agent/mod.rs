@@ -1,5 +1,6 @@
 //! The agent alone, asked by hand over the site protocol.
 
+mod blurred;
 mod filter;
 mod link;
 mod policy;

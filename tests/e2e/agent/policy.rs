@@ -104,6 +104,7 @@ async fn hidden_tables_columns_and_rows_cannot_be_reached() {
             joins,
             output: id(),
             full_matrix: false,
+            origins: Default::default(),
         })
     };
     let everywhere = BoxProbes {
@@ -112,6 +113,7 @@ async fn hidden_tables_columns_and_rows_cannot_be_reached() {
         relation: BoxRelation::Intersects,
         srid: Srid::WGS84,
         with_empty: false,
+        origin: None,
     };
     for request in [
         root.filter("secrets", None, id()),

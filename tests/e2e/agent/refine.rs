@@ -125,6 +125,7 @@ async fn shipped_probes_get_aggregates() {
             ..columns([column("kind")])
         },
         full_matrix: false,
+        origins: Default::default(),
     };
     let sql = "SELECT kind, count(*), count(weight), sum(p.id), min(weight), max(p.id)
                FROM zones z JOIN points p ON ST_Contains(z.geom, p.geom) GROUP BY kind";

@@ -77,6 +77,7 @@ impl Site {
             joins,
             output,
             full_matrix: false,
+            origins: Default::default(),
         }
     }
 }

@@ -51,6 +51,7 @@ impl<'a> Probe<'a> {
         let boxes = released(&near)?;
         let mut windows = Windows {
             shape: far,
+            origin: self.cx.inputs[near.operand.input].origin(&near.operand.expr),
             boxes: boxes
                 .iter()
                 .map(|bbox| filter.window(bbox, far.space))

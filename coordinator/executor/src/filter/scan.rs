@@ -9,7 +9,7 @@ use geofed_planner::graph::{Branch, Operand};
 use geofed_planner::step::TableScan;
 use geofed_shared::geometry::{Bbox, BoxRelation, Srid};
 use geofed_shared::protocol::{
-    BoxProbes, Cap, Expr as SiteExpr, Filter, Output, Request, Selection,
+    BoxProbes, Cap, Expr as SiteExpr, Filter, Origin, Output, Request, Selection,
 };
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
@@ -33,6 +33,7 @@ pub(super) struct Windows<'a> {
     pub(super) relation: BoxRelation,
     pub(super) srid: Srid,
     pub(super) with_empty: bool,
+    pub(super) origin: Option<Origin>,
 }
 
 /// The rows of a branch that fit its store, and the rest of the reply if there is more.
@@ -143,6 +144,7 @@ impl<'a> Scan<'a> {
             relation: windows.relation,
             srid: windows.srid,
             with_empty: windows.with_empty,
+            origin: windows.origin.clone(),
         })
     }
 }

@@ -3,16 +3,18 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::row::{RowConverter, SortField};
 use async_trait::async_trait;
+use datafusion::common::HashMap;
 use datafusion::logical_expr::ExprSchemable;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use geofed_logical::error::recover;
 use geofed_planner::graph::{AggregateKind, Attribute};
 use geofed_planner::step::{self, reply_column};
-use geofed_shared::Result;
 use geofed_shared::protocol::{Aggregate, Expr as SiteExpr, Output, SortKey, Value};
+use geofed_shared::{Error, Result};
 use itertools::Itertools;
 
 use super::conform;
@@ -20,7 +22,8 @@ use crate::context::StepContext;
 use crate::filter::extend_pairs;
 use crate::operator::{Operator, Outcome};
 use crate::rows::{Evaluator, Rows, TupleStream, Tuples, generate};
-use crate::site_join::{JoinRequest, RequestBuilder, shipped_attributes};
+use crate::site_join::{GROUP, JoinRequest, RequestBuilder, shipped_attributes};
+use crate::sites::oids_in;
 
 pub(crate) struct PushedOutput<'a> {
     cx: StepContext<'a>,
@@ -30,6 +33,8 @@ pub(crate) struct PushedOutput<'a> {
     aggregates: usize,
     check: Option<Evaluator<'a>>,
     outputs: Evaluator<'a>,
+    /// If the probes go in groups, the keys of those.
+    keys: Option<Evaluator<'a>>,
 }
 
 impl<'a> PushedOutput<'a> {
@@ -54,6 +59,14 @@ impl<'a> PushedOutput<'a> {
             .check
             .as_ref()
             .map(|check| Evaluator::new(cx.slice, std::slice::from_ref(check), Some(&reply)));
+        let groups = plan.whole_groups.as_ref();
+        if groups.is_some_and(|groups| groups.omits_small) && cx.meter.lock().runs > 1 {
+            return Err(Error::limit(
+                "geofed.small_groups = omit needs all the rows that the table is joined with at once, and they are too many",
+            ));
+        }
+        let keys = groups.filter(|_| requests.iter().any(RequestBuilder::has_probes));
+        let keys = keys.map(|groups| Evaluator::new(cx.slice, &groups.keys, None));
         let finish =
             |mut request| Ok(site_output(plan, &mut request)?).map(|output| request.finish(output));
         cx.meter.lock().delivered_rows.get_or_insert(0);
@@ -61,6 +74,7 @@ impl<'a> PushedOutput<'a> {
             requests: requests.into_iter().map(finish).collect::<Result<_>>()?,
             aggregates: aggregates.len(),
             check: check.transpose()?,
+            keys: keys.transpose()?,
             outputs: Evaluator::new(cx.slice, &plan.outputs, Some(&reply))?,
             reply,
             cx,
@@ -78,8 +92,17 @@ impl<'a> PushedOutput<'a> {
         let mut columns =
             batch.columns()[batch.num_columns() - self.reply.fields().len()..].to_vec();
         columns.rotate_right(self.aggregates);
-        let matches =
-            Tuples::new(probes).with_values(conform(&columns, batch.num_rows(), &self.reply)?);
+        let values = conform(&columns, batch.num_rows(), &self.reply)?;
+        if let (Some(_), [(tuples, _)]) = (&self.keys, from) {
+            let firsts = oids_in(batch, 0)?.iter().map(|first| *first as usize);
+            if firsts.clone().any(|first| first >= tuples.len()) {
+                return Err(Error::internal(
+                    "an agent's reply names a group that was not sent",
+                ));
+            }
+            return Ok(stream::iter([Ok(tuples.take(firsts)?.with_values(values))]).boxed());
+        }
+        let matches = Tuples::new(probes).with_values(values);
         let matches = extend_pairs(self.cx.slice.query, matches, from.to_vec());
         let Some(check) = self.check.clone() else {
             return Ok(matches);
@@ -95,18 +118,32 @@ impl<'a> PushedOutput<'a> {
 #[async_trait]
 impl<'a> Operator<'a> for PushedOutput<'a> {
     fn requires(&self, _: usize, _: &Tuples) -> Result<Vec<Attribute>> {
-        shipped_attributes(self.cx.slice, &self.requests)
+        let mut attributes = shipped_attributes(self.cx.slice, &self.requests)?;
+        attributes.extend(self.keys.iter().flat_map(|keys| keys.attributes.to_vec()));
+        Ok(attributes)
     }
 
     async fn run(self: Box<Self>, inputs: Vec<Tuples>) -> Result<Outcome<'a>> {
         let input = self.requests.first().and_then(JoinRequest::probe_input);
         let from = inputs.into_iter().zip(input).collect_vec();
-        let probes = from.first().map(|(tuples, input)| tuples.distinct(*input));
-        let replies: Vec<_> = self
-            .requests
-            .iter()
-            .map(|request| request.send(&self.cx, probes.as_ref()))
-            .try_collect()?;
+        let requests = self.requests.iter();
+        let replies: Vec<_> = match (&self.keys, from.first()) {
+            (Some(keys), Some((tuples, input))) => {
+                let (probes, groups) = (
+                    tuples.rows(*input),
+                    first_alike(&keys.evaluate(tuples)?, tuples.len())?,
+                );
+                requests
+                    .map(|request| request.send_in_groups(&self.cx, &probes, Arc::clone(&groups)))
+                    .try_collect()?
+            }
+            (_, first) => {
+                let probes = first.map(|(tuples, input)| tuples.distinct(*input));
+                requests
+                    .map(|request| request.send(&self.cx, probes.as_ref()))
+                    .try_collect()?
+            }
+        };
         Ok(Outcome::Tuples(generate(move |mut out| async move {
             let mut replies = stream::select_all(replies);
             while let Some((batch, probes)) = replies.try_next().await? {
@@ -127,6 +164,23 @@ impl<'a> Operator<'a> for PushedOutput<'a> {
     }
 }
 
+/// For each row, the position of the first row that has the same keys.
+fn first_alike(keys: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+    if keys.is_empty() {
+        return Ok(Arc::new(UInt64Array::from_value(0, rows)));
+    }
+    let fields = keys
+        .iter()
+        .map(|key| SortField::new(key.data_type().clone()));
+    let encoded = RowConverter::new(fields.collect())?.convert_columns(keys)?;
+    let mut firsts = HashMap::new();
+    let positions = encoded
+        .iter()
+        .zip(0..)
+        .map(|(key, at)| *firsts.entry(key).or_insert(at));
+    Ok(Arc::new(UInt64Array::from_iter_values(positions)))
+}
+
 fn schema_of(types: impl Iterator<Item = DataType>) -> SchemaRef {
     let fields = types
         .enumerate()
@@ -135,9 +189,15 @@ fn schema_of(types: impl Iterator<Item = DataType>) -> SchemaRef {
 }
 
 fn site_output(plan: &step::PushedOutput, request: &mut RequestBuilder<'_>) -> Result<Output> {
-    let mut output = Output::default();
+    let groups = plan.whole_groups.as_ref();
+    let mut output = Output {
+        omits_small_groups: groups.is_some_and(|groups| groups.omits_small),
+        ..Output::default()
+    };
     if request.has_probes() {
-        output.columns.push(SiteExpr::Oid(0));
+        output
+            .columns
+            .push(groups.map_or(SiteExpr::Oid(0), |_| SiteExpr::column(0, GROUP)));
     } else if plan.columns.is_empty() && plan.aggregates.is_none() {
         // A reply with no other column needs one that counts its rows.
         output.columns.push(SiteExpr::Literal(Value::Boolean(true)));

@@ -12,7 +12,7 @@ use geofed_shared::Result;
 pub(crate) use self::by_oid::JoinAtSite;
 use self::matches::{Matches, Returned};
 use self::nearest::NearestWithTies;
-pub(crate) use self::request::{JoinRequest, RequestBuilder, shipped_attributes};
+pub(crate) use self::request::{GROUP, JoinRequest, RequestBuilder, shipped_attributes};
 use crate::context::StepContext;
 use crate::operator::Operator;
 use crate::output::PushedOutput;

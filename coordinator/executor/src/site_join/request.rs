@@ -1,15 +1,17 @@
 //! Builds and sends the request in which a site joins: its tables in order, probes if any, and an output.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch};
 use datafusion::logical_expr::Expr;
 use futures::stream::{self, BoxStream, StreamExt};
 use geofed_planner::graph::{Attribute, RequestScope, Test};
 use geofed_planner::settings::Technique;
 use geofed_planner::step::{DirectedEdge, SiteJoin};
 use geofed_shared::protocol::{
-    Expr as SiteExpr, Filter, Join, Match, Output, Probes, Refine, Request, Selection, SiteName,
+    Expr as SiteExpr, Filter, Join, Match, Origin, Output, Probes, Refine, Request, Selection,
+    SiteName,
 };
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
@@ -21,6 +23,9 @@ use crate::sites::oids_in;
 /// A request takes no further probe once it has this many bytes, or this many probes.
 const REQUEST_BYTES: usize = 32 << 20;
 const REQUEST_ROWS: usize = 1 << 20;
+
+/// The column of probes that says which group each belongs to, if they go in groups.
+pub(crate) const GROUP: &str = "group";
 
 pub(super) struct JoinedTable<'a> {
     pub(super) input: usize,
@@ -119,9 +124,15 @@ impl<'a> RequestBuilder<'a> {
         self.scope.translate(expr).ok_or_else(cannot)
     }
 
-    /// With probes, the output's first column must be their oid.
+    /// With probes, the output's first column must be their oid or their [`GROUP`].
     pub(crate) fn finish(self, output: Output) -> JoinRequest {
+        let origins = self.scope.probes.iter().flat_map(|(input, shipped)| {
+            let input = &self.scope.inputs[*input];
+            let named = |(at, expr)| Some((RequestScope::probe_name(at), input.origin(expr)?));
+            shipped.iter().enumerate().filter_map(named)
+        });
         JoinRequest {
+            origins: origins.collect(),
             site: self.scope.tables[0].1.table.site.clone(),
             probes: self.scope.probes,
             first: self.first,
@@ -161,6 +172,7 @@ pub(crate) struct JoinRequest {
     site: SiteName,
     /// The input whose values are shipped, and the expressions over it that are.
     probes: Option<(usize, Vec<Expr>)>,
+    origins: HashMap<String, Origin>,
     first: Selection,
     pub(super) joins: Vec<Join>,
     output: Output,
@@ -176,22 +188,14 @@ impl JoinRequest {
 
     /// Sends it now, in several requests if the probes are many. They must have their attributes.
     pub(crate) fn send<'a>(&self, cx: &StepContext<'a>, probes: Option<&Rows>) -> Result<Answers> {
-        let refine = |probes| {
-            Request::Refine(Refine {
-                probes,
-                joins: self.joins.clone(),
-                output: self.output.clone(),
-                full_matrix: !cx.settings.allows(Technique::Decompose),
-            })
-        };
-        let Some(((_, shipped), rows)) = self.probes.as_ref().zip(probes) else {
+        let Some(rows) = probes.filter(|_| self.probes.is_some()) else {
             let request = match self.joins.is_empty() {
                 true => Request::Filter(Filter {
                     selection: self.first.clone(),
                     probes: None,
                     output: self.output.clone(),
                 }),
-                false => refine(Probes::Table(self.first.clone())),
+                false => self.refine(cx, Probes::Table(self.first.clone())),
             };
             return Ok(cx
                 .ask(&self.site, request)?
@@ -199,11 +203,12 @@ impl JoinRequest {
                 .map(|batch| Ok((batch?, None)))
                 .boxed());
         };
-        let columns = values(cx.slice, shipped, rows)?.into_iter().enumerate();
-        let columns = columns.map(|(at, values)| (RequestScope::probe_name(at), values, true));
-        let batch = RecordBatch::try_from_iter_with_nullable(columns)?;
+        let batch = self.shipped(cx, rows, None)?;
         let replies = portions(&batch).into_iter().map(|(start, len)| {
-            let reply = cx.ask(&self.site, refine(Probes::Rows(batch.slice(start, len))))?;
+            let reply = cx.ask(
+                &self.site,
+                self.refine(cx, Probes::Rows(batch.slice(start, len))),
+            )?;
             let (sent, site) = (rows.take(start..start + len), self.site.clone());
             Ok(reply.into_stream().map(move |batch| {
                 let batch = batch?;
@@ -212,6 +217,46 @@ impl JoinRequest {
             }))
         });
         Ok(stream::select_all(replies.collect::<Result<Vec<_>>>()?).boxed())
+    }
+
+    /// Sends one request, in which each probe has the number of its group. A reply names no probes.
+    pub(crate) fn send_in_groups(
+        &self,
+        cx: &StepContext<'_>,
+        probes: &Rows,
+        groups: ArrayRef,
+    ) -> Result<Answers> {
+        let request = self.refine(cx, Probes::Rows(self.shipped(cx, probes, Some(groups))?));
+        Ok(cx
+            .ask(&self.site, request)?
+            .into_stream()
+            .map(|batch| Ok((batch?, None)))
+            .boxed())
+    }
+
+    fn shipped(
+        &self,
+        cx: &StepContext<'_>,
+        rows: &Rows,
+        groups: Option<ArrayRef>,
+    ) -> Result<RecordBatch> {
+        let exprs = self.probes.as_ref().map_or(&[][..], |(_, exprs)| exprs);
+        let columns = values(cx.slice, exprs, rows)?.into_iter().enumerate();
+        let columns = columns.map(|(at, values)| (RequestScope::probe_name(at), values, true));
+        let groups = groups.map(|groups| (GROUP.to_owned(), groups, true));
+        Ok(RecordBatch::try_from_iter_with_nullable(
+            columns.chain(groups),
+        )?)
+    }
+
+    fn refine(&self, cx: &StepContext<'_>, probes: Probes) -> Request {
+        Request::Refine(Refine {
+            probes,
+            origins: self.origins.clone(),
+            joins: self.joins.clone(),
+            output: self.output.clone(),
+            full_matrix: !cx.settings.allows(Technique::Decompose),
+        })
     }
 }
 

@@ -25,6 +25,7 @@ use geofed_logical::expr::{columns_of, project_as};
 /// `None` if some aggregate has no such split.
 pub(super) fn in_two_stages(
     aggregate: &Aggregate,
+    gives_result: bool,
     settings: &Settings,
 ) -> Result<Option<LogicalPlan>> {
     let is_plain = |expr: &Expr| !expr.is_volatile();
@@ -50,7 +51,15 @@ pub(super) fn in_two_stages(
     // With grouping sets, the first stage groups by all their keys at once.
     let keys = grouping_set_to_exprlist(&aggregate.group_expr)?;
     let own = keys.iter().copied().cloned().collect();
-    let region = grouped_region(&aggregate.input, own, all, settings)?;
+    // A total has a row even if none of its parts is left.
+    let has_total = matches!(aggregate.group_expr[..], [] | [Expr::GroupingSet(_), ..]);
+    let region = grouped_region(
+        &aggregate.input,
+        own,
+        all,
+        gives_result && !has_total,
+        settings,
+    )?;
     let mut columns = columns_of(region.schema());
     let mut values = columns.split_off(keys.len()).into_iter();
     let column = |key: Expr| {

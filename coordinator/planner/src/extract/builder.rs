@@ -17,8 +17,8 @@ use geofed_logical::expr::{
 };
 use geofed_logical::marker::Marker;
 use geofed_logical::restriction::Restriction;
-use geofed_logical::srid;
 use geofed_logical::table::RemoteTable;
+use geofed_logical::{origin, srid};
 
 /// Whether a graph can hold `plan`, and has something to do there.
 pub(super) fn is_region(plan: &LogicalPlan, settings: &Settings) -> bool {
@@ -213,9 +213,12 @@ impl GraphBuilder<'_> {
             .iter()
             .zip(&names)
             .map(|(field, name)| field.as_ref().clone().with_name(name));
-        let input = self
-            .inputs
-            .add(alias, renamed.zip(srid::infer(plan)?).collect(), source)?;
+        let input = self.inputs.add(
+            alias,
+            renamed.zip(srid::infer(plan)?).collect(),
+            origin::infer(plan),
+            source,
+        )?;
         Ok(Subtree {
             drafts: vec![PhaseDraft::new(JoinKind::Inner, Set::of(input))],
             columns: names

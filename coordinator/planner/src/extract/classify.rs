@@ -111,9 +111,14 @@ impl Classifier<'_> {
             true => self.reasoner().derive(conjuncts)?,
             false => Some(Vec::new()),
         };
-        let Some(derived) = derived else {
+        let Some(mut derived) = derived else {
             return Ok(None);
         };
+        // A site might refuse a test that the query itself does not make.
+        derived.retain(|expr| {
+            let mut inputs = self.inputs.of(expr).iter();
+            !inputs.any(|input| self.inputs[input].restriction(expr).limits_tests)
+        });
         let mut pushed = vec![Vec::new(); self.inputs.len()];
         let mut conditions = Vec::new();
         for (expr, derived) in conjuncts

@@ -61,7 +61,12 @@ pub(crate) fn prepare(plan: LogicalPlan, settings: &Settings) -> Result<LogicalP
     Ok(prepared?.data)
 }
 
-pub(crate) fn extract(plan: LogicalPlan, settings: &Settings) -> Result<LogicalPlan> {
+/// `gives_result` says that no aggregation or join lies above the plan.
+pub(crate) fn extract(
+    plan: LogicalPlan,
+    gives_result: bool,
+    settings: &Settings,
+) -> Result<LogicalPlan> {
     let whole = |plan: &LogicalPlan, limit| {
         let output = RegionOutput::rows(columns_of(plan.schema()), limit);
         region(plan, output, Arc::clone(plan.schema()), settings)
@@ -71,7 +76,7 @@ pub(crate) fn extract(plan: LogicalPlan, settings: &Settings) -> Result<LogicalP
         replaced.map(|replaced| replaced.data)
     };
     let plan = plan
-        .map_subqueries(|subquery| extract(subquery, settings).map(Transformed::yes))?
+        .map_subqueries(|subquery| extract(subquery, false, settings).map(Transformed::yes))?
         .data;
     let plan = set_apart(&plan, varies)?.unwrap_or(plan);
     if is_region(&plan, settings) {
@@ -86,15 +91,17 @@ pub(crate) fn extract(plan: LogicalPlan, settings: &Settings) -> Result<LogicalP
     {
         if let LogicalPlan::Aggregate(aggregate) = &plan
             && settings.allows(Technique::PushAggregates)
-            && let Some(lifted) = aggregate::in_two_stages(aggregate, settings)?
+            && let Some(lifted) = aggregate::in_two_stages(aggregate, gives_result, settings)?
         {
             return Ok(lifted);
         }
         let lifted = whole(input, limit_of(&plan)?)?;
         return over(plan, lifted);
     }
+    let gives_result =
+        gives_result && plan.inputs().len() == 1 && !matches!(plan, LogicalPlan::Aggregate(_));
     Ok(plan
-        .map_children(|child| extract(child, settings).map(Transformed::yes))?
+        .map_children(|child| extract(child, gives_result, settings).map(Transformed::yes))?
         .data)
 }
 
@@ -165,7 +172,7 @@ fn region(
         graph: Arc::new(graph),
         children: children
             .into_iter()
-            .map(|child| extract(child, settings))
+            .map(|child| extract(child, false, settings))
             .try_collect()?,
         schema,
     };
@@ -179,6 +186,7 @@ fn grouped_region(
     plan: &LogicalPlan,
     columns: Vec<Expr>,
     partials: Vec<PartialAggregate>,
+    gives_result: bool,
     settings: &Settings,
 ) -> Result<LogicalPlan> {
     let keys: Vec<_> = columns
@@ -199,6 +207,7 @@ fn grouped_region(
         RegionOutput {
             columns,
             partials: Some(partials),
+            gives_result,
             limit: None,
         },
         Arc::new(schema),

@@ -100,6 +100,7 @@ pub(super) fn build(
                 let measured = inputs.add(
                     "nearest",
                     vec![(Field::new(DISTANCE, DataType::Float64, true), None)],
+                    Vec::new(),
                     Source::Measured,
                 )?;
                 let mut reversed = condition.expr.clone();

@@ -96,7 +96,11 @@ impl Operand {
             at_site,
             boxed: at_site
                 && space.is_some()
-                && (restriction.stays_at_site || !input.is_point(expr)),
+                && match restriction.stays_at_site {
+                    // Only the stored shape has a box on the grid.
+                    true => expr.try_as_col().is_some(),
+                    false => !input.is_point(expr),
+                },
             space: space.unwrap_or(Space::Plane),
             srid: srid::of_expr(expr, &input.schema, &input.srids),
             restriction,

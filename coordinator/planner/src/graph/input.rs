@@ -7,11 +7,12 @@ use datafusion::common::{Column, DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use geofed_logical::expr::substitute;
 use geofed_logical::function::LibraryFunction;
+use geofed_logical::origin;
 use geofed_logical::restriction::Restriction;
 use geofed_logical::table::RemoteTable;
 use geofed_shared::function::Output;
 use geofed_shared::geometry::{Space, Srid};
-use geofed_shared::protocol::{self, ShapeColumn};
+use geofed_shared::protocol::{self, Origin, ShapeColumn};
 
 use super::Set;
 
@@ -27,6 +28,8 @@ pub struct Input {
     pub alias: String,
     pub schema: DFSchema,
     pub srids: Vec<Option<Srid>>,
+    /// Of its first columns. The others have none.
+    origins: Vec<Option<Origin>>,
     pub source: Source,
 }
 
@@ -119,6 +122,16 @@ impl Input {
         }
     }
 
+    pub fn origin(&self, expr: &Expr) -> Option<Origin> {
+        origin::of_expr(expr, &self.schema, &self.origins)
+    }
+
+    /// Whether one of its tables releases only groups of some size.
+    pub fn has_min_group(&self) -> bool {
+        let mut branches = self.branches().iter();
+        branches.any(|branch| branch.table.table().defences.min_group.is_some())
+    }
+
     pub fn restriction(&self, expr: &Expr) -> Restriction {
         if let Source::Local(restriction) = &self.source {
             return restriction.clone();
@@ -160,6 +173,7 @@ impl Inputs {
         &mut self,
         alias: &str,
         fields: Vec<(Field, Option<Srid>)>,
+        origins: Vec<Option<Origin>>,
         source: Source,
     ) -> Result<usize> {
         let mut names =
@@ -190,6 +204,7 @@ impl Inputs {
             alias,
             schema,
             srids,
+            origins,
             source,
         });
         Ok(self.list.len() - 1)

@@ -13,6 +13,8 @@ pub struct RegionOutput {
     /// If the rows will be grouped by `columns`: a further column for each of these. A row may then
     /// stand for many tuples.
     pub partials: Option<Vec<PartialAggregate>>,
+    /// Whether those groups are the statement's rows, so that one that is left out is simply absent.
+    pub gives_result: bool,
     pub limit: Option<Limit>,
 }
 
@@ -57,6 +59,7 @@ impl RegionOutput {
         Self {
             columns,
             partials: None,
+            gives_result: false,
             limit,
         }
     }

@@ -95,7 +95,7 @@ fn attributes_cost(problem: &Problem<'_>, node: &Node, attributes: &[Attribute])
             problem.estimates.bytes(attribute),
             !is_heavy,
         );
-        let stays = is_heavy
+        let stays = (is_heavy || attribute.kind == AttributeKind::Value && attribute.is_column())
             && problem.graph.inputs[attribute.input]
                 .restriction(&attribute.expr)
                 .stays_at_site;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::database::search_cost;
 use super::fetch::{check_cost, obtain};
 use super::{EdgeFrom, Node, Op, Placements, Problem};
-use crate::cost::{BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, Placement, TUPLE, Workload};
+use crate::cost::{BOX_BYTES, BOX_ROW, Cost, FORBIDDEN, Placement, REFUSED, TUPLE, Workload};
 use crate::graph::{AttributeKind, Set, Test};
 use crate::settings::JoinMethod;
 
@@ -13,8 +13,9 @@ use crate::settings::JoinMethod;
 pub(super) fn probe(problem: &Problem<'_>, from: &Arc<Node>, along: EdgeFrom) -> Option<Node> {
     let (edge, estimate) = problem.edge(along.condition);
     let (own, target) = (&edge.sides[along.from], &edge.sides[1 - along.from]);
+    let has_box = target.boxed || !target.restriction.stays_at_site;
     edge.filter()
-        .filter(|_| target.at_site && !own.restriction.withholds_box)?;
+        .filter(|_| target.at_site && has_box && !own.restriction.withholds_box)?;
     let mut node = problem.node(
         Op::Probe(Arc::clone(from), along),
         &[from],
@@ -44,6 +45,7 @@ pub(super) fn probe(problem: &Problem<'_>, from: &Arc<Node>, along: EdgeFrom) ->
             .costs
             .box_join([probes.min(found), probes.max(found)])
             .1
+        + REFUSED.only_if(problem.graph.inputs[target.input].has_min_group())
         + problem.unless_forced(JoinMethod::ProbeBoxes);
     node.boxes = node.boxes | problem.conjunction.conditions[along.condition].inputs;
     Some(node)

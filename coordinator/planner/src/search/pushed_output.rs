@@ -15,8 +15,8 @@ use geofed_shared::protocol::{LIBRARY, ShapeColumn};
 
 use super::{Node, Op, Problem, SiteRead};
 use crate::graph::{
-    AggregateKind, FOUND, JoinKind, Limit, PartialAggregate, RegionOutput, RequestScope, Set, Test,
-    is_returned, is_summary,
+    AggregateKind, FOUND, Input, JoinKind, Limit, PartialAggregate, RegionOutput, RequestScope,
+    Set, Test, is_returned, is_summary,
 };
 use crate::settings::Technique;
 
@@ -28,12 +28,22 @@ pub struct PushedOutput {
     pub columns: Vec<Expr>,
     /// If so, it groups by those and adds these. The first counts each group's rows.
     pub aggregates: Option<Vec<PartialAggregate>>,
+    /// If so, each of the site's groups is a whole group of the query, and not one probe's part of it.
+    pub whole_groups: Option<WholeGroups>,
     /// A partition is also of one probe.
     pub limit: Option<Limit>,
     /// The conditions that are left, and the region's columns. Both are over [`reply_column`]s,
     /// numbered with the aggregates first, and the inputs that came before.
     pub check: Option<Expr>,
     pub outputs: Vec<Expr>,
+}
+
+/// What a table with a `min_group` needs, since its site judges each group by its size.
+pub struct WholeGroups {
+    /// The keys that read none of the site's tables. Each tuple is a probe, and the site is only told
+    /// which of them agree on these.
+    pub keys: Vec<Expr>,
+    pub omits_small: bool,
 }
 
 pub fn reply_column(position: usize) -> Column {
@@ -125,7 +135,7 @@ impl PushedOutput {
                 .map(|(outputs, aggregates)| (outputs, Some(aggregates)))?,
             None => (output.columns.clone(), None),
         };
-        let outputs = outputs
+        let outputs: Vec<_> = outputs
             .into_iter()
             .map(|output| splitter.split(output, check.is_some()))
             .collect::<Option<_>>()?;
@@ -148,7 +158,9 @@ impl PushedOutput {
             .as_ref()
             .and_then(|limit| splitter.limit(limit));
         let limit = limit.filter(|_| check.is_none() && settings.allows(Technique::PushLimits));
+        let whole_groups = splitter.whole_groups(&outputs).filter(|_| check.is_none());
         Some(Self {
+            whole_groups,
             columns: splitter.columns,
             aggregates,
             limit,
@@ -189,6 +201,36 @@ impl Splitter<'_> {
         self.reads_tables(expr)
             && (self.is_inner_join() || is_strict(expr, &is_padded))
             && self.is_portable(expr)
+    }
+
+    /// `outputs` are the region's keys and partial aggregates, once split.
+    fn whole_groups(&self, outputs: &[Expr]) -> Option<WholeGroups> {
+        let inputs = &self.problem.graph.inputs;
+        let mut tables = self.tables.iter().map(|table| &inputs[table]);
+        self.output.partials.as_ref()?;
+        if !(self.is_inner_join() && tables.clone().any(Input::has_min_group)) {
+            return None;
+        }
+        let (keys, partials) = outputs.split_at(self.output.columns.len());
+        let of_site =
+            (0..self.columns.len()).map(|at| Expr::Column(reply_column(self.offset + at)));
+        let is_key = |column: Expr| keys.contains(&column);
+        let of_site_are_keys = of_site.clone().all(is_key);
+        let here = std::iter::zip(keys, &self.output.columns)
+            .filter(|(_, stated)| !self.reads_tables(stated));
+        let here: Vec<_> = here.map(|(key, _)| key.clone()).collect();
+        let is_whole = of_site_are_keys
+            && keys
+                .iter()
+                .all(|key| here.contains(key) || of_site.clone().any(|own| own == *key))
+            && partials.iter().all(|partial| inputs.of(partial).is_empty());
+        is_whole.then(|| WholeGroups {
+            keys: here,
+            // A group of a union would lack only one branch's part.
+            omits_small: self.problem.settings.omits_small_groups
+                && self.output.gives_result
+                && tables.all(|table| table.table().is_some()),
+        })
     }
 
     /// A limit at the site that keeps at least the rows which the region's does.

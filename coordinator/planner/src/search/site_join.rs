@@ -14,7 +14,7 @@ use super::database::{match_cost, scan_cost};
 use super::fetch::{check_cost, obtain};
 use super::route::{Route, route};
 use super::{Node, Op, Problem, PushedOutput, SiteRead};
-use crate::cost::{Cost, HELD_ROW, OID_BYTES, READ_BYTE, TUPLE};
+use crate::cost::{Cost, FORBIDDEN, HELD_ROW, OID_BYTES, READ_BYTE, REFUSED, TUPLE};
 use crate::graph::{Attribute, AttributeKind, JoinKind, Limit, Set};
 
 const NUMBER_BYTES: f64 = 8.0;
@@ -117,7 +117,18 @@ impl<'p, 'a> SiteJoins<'p, 'a> {
             .sum();
         let per_row = if read.is_output { TUPLE } else { HELD_ROW };
         let link = problem.costs.links[read.tables[0].0];
+        // A probe's part of a group may be too small where the whole group is not.
+        let risk = match &pushed {
+            Some(pushed) if pushed.whole_groups.is_some() => Cost::default(),
+            Some(pushed) if pushed.aggregates.is_some() => FORBIDDEN,
+            _ if read.is_semi_join => FORBIDDEN,
+            _ => REFUSED,
+        };
+        let has_min_group = tables
+            .iter()
+            .any(|table| problem.graph.inputs[table].has_min_group());
         let cost = link.round_trip()
+            + risk.only_if(has_min_group)
             + shipping
             + at_site
             + checks

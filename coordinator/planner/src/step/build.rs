@@ -159,7 +159,7 @@ fn site_join<'a>(
         tables: tables.collect::<Result<_>>()?,
         conditions: others.iter().map(|at| &conditions[at].expr).collect(),
         reply: match (PushedOutput::of(problem, node), nearest) {
-            (Some(output), _) => Reply::Output(output),
+            (Some(output), _) => Reply::Output(output.into()),
             (_, Some((k, ties, distance, measured))) if ties || !read.is_semi_join => {
                 Reply::Nearest {
                     prefetch,

@@ -115,7 +115,7 @@ pub enum Reply<'a> {
         distance: &'a Expr,
         measured: usize,
     },
-    Output(PushedOutput),
+    Output(Box<PushedOutput>),
 }
 
 impl<'a> DirectedEdge<'a> {

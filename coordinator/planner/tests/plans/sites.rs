@@ -68,6 +68,7 @@ fn table((name, entry): (&String, &TableEntry)) -> Table {
         name: TableName::bare(name),
         version: 0,
         is_view: false,
+        defences: Default::default(),
         comment: String::new(),
         columns: entry.columns.iter().map(column).collect(),
         key: vec!["id".into()],

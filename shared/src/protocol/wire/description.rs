@@ -6,8 +6,8 @@ use crate::geometry::{Bbox, Dimension, Srid};
 use crate::protocol::v1::column_statistics::Entry;
 use crate::protocol::v1::travel::Level;
 use crate::protocol::{
-    Cell, Column, ColumnStatistics, Description, ShapeColumn, Statistics, Table, TableName, Travel,
-    Value, v1,
+    Cell, Column, ColumnStatistics, Defences, Description, ShapeColumn, Statistics, Table,
+    TableName, Travel, Value, v1,
 };
 use crate::types::Type;
 use crate::{Error, Result};
@@ -94,6 +94,13 @@ fn encode_table(table: Table) -> Result<v1::SiteTable> {
             grid,
             functions,
         }),
+        defences: (table.defences != Defences::default()).then(|| v1::Defences {
+            lists_tests: table.defences.tested_against.is_some(),
+            tested_against: table.defences.tested_against.unwrap_or_default(),
+            distances: table.defences.distances,
+            blurred_to: table.defences.blurred_to,
+            min_group: table.defences.min_group,
+        }),
         statistics: statistics.transpose()?,
         is_view: table.is_view,
         comment: table.comment,
@@ -118,7 +125,14 @@ fn decode_table(name: TableName, table: v1::SiteTable) -> Result<Table> {
         .map(|v1::TableStatistics { rows, columns }| {
             each(columns, decode_statistics).map(|columns| Statistics { rows, columns })
         });
+    let defences = table.defences.unwrap_or_default();
     Ok(Table {
+        defences: Defences {
+            tested_against: defences.lists_tests.then_some(defences.tested_against),
+            distances: defences.distances,
+            blurred_to: defences.blurred_to,
+            min_group: defences.min_group,
+        },
         name,
         version: table.version,
         columns: each(table.columns, decode_column)?,

@@ -12,8 +12,8 @@ use crate::protocol::v1::aggregate::Function;
 use crate::protocol::v1::session_request::Body;
 use crate::protocol::v1::{self, filter, join, refine};
 use crate::protocol::{
-    Aggregate, BoxProbes, Cap, Expr, Fetch, Filter, Join, Match, Oid, Output, Probes, Refine,
-    Request, Selection, SortKey,
+    Aggregate, BoxProbes, Cap, Expr, Fetch, Filter, Join, Match, Oid, Origin, Output, Probes,
+    Refine, Request, Selection, SortKey,
 };
 
 impl Encoder {
@@ -34,6 +34,9 @@ impl Encoder {
             }),
             Request::Refine(refine) => Body::Refine(v1::Refine {
                 probes: Some(self.probes(&refine.probes)?),
+                origins: (refine.origins.iter())
+                    .map(|(name, origin)| (name.clone(), origin.into()))
+                    .collect(),
                 joins: refine
                     .joins
                     .iter()
@@ -75,6 +78,7 @@ impl Encoder {
             relation: relation.into(),
             srid: probes.srid.0,
             with_empty: probes.with_empty,
+            origin: probes.origin.as_ref().map(Into::into),
         })
     }
 
@@ -150,10 +154,35 @@ impl Encoder {
             order,
             limit,
             partition_limit,
+            omits_small_groups: output.omits_small_groups,
             cap: output
                 .cap
                 .map(|Cap { rows, bytes }| v1::Cap { rows, bytes }),
         })
+    }
+}
+
+impl From<&Origin> for v1::Origin {
+    fn from(origin: &Origin) -> Self {
+        Self {
+            tables: origin.tables.to_vec(),
+            is_transformed: origin.is_transformed,
+        }
+    }
+}
+
+fn decode_origin(
+    v1::Origin {
+        tables,
+        is_transformed,
+    }: v1::Origin,
+) -> Result<Origin> {
+    match tables.is_empty() {
+        true => Err(malformed("an origin names no table")),
+        false => Ok(Origin {
+            tables: tables.into(),
+            is_transformed,
+        }),
     }
 }
 
@@ -179,6 +208,9 @@ impl Decoder {
                     .joins
                     .into_iter()
                     .map(|join| self.join(join))
+                    .collect::<Result<_>>()?,
+                origins: (refine.origins.into_iter())
+                    .map(|(name, origin)| Ok((name, decode_origin(origin)?)))
                     .collect::<Result<_>>()?,
                 output: self.output(refine.output)?,
                 full_matrix: refine.full_matrix,
@@ -238,6 +270,7 @@ impl Decoder {
             relation,
             srid: Srid(probes.srid),
             with_empty: probes.with_empty,
+            origin: probes.origin.map(decode_origin).transpose()?,
         })
     }
 
@@ -321,6 +354,7 @@ impl Decoder {
             aggregates: output.grouped.then_some(aggregates),
             limit: output.limit,
             partition,
+            omits_small_groups: output.omits_small_groups,
             cap: output
                 .cap
                 .map(|v1::Cap { rows, bytes }| Cap { rows, bytes }),

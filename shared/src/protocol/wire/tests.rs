@@ -133,6 +133,7 @@ fn requests() -> Vec<Request> {
         limit: Some(0),
         partition: None,
         cap: Some(Cap { rows: 5, bytes: 6 }),
+        omits_small_groups: true,
     };
     let probes = BoxProbes {
         shape: *column(),
@@ -140,6 +141,7 @@ fn requests() -> Vec<Request> {
         relation: BoxRelation::Within,
         srid: Srid::WGS84,
         with_empty: true,
+        origin: Some(Origin::of_table("a.b".into())),
     };
     let plain = Selection {
         condition: None,
@@ -173,6 +175,14 @@ fn requests() -> Vec<Request> {
         joins: joins.to_vec(),
         output: Output::default(),
         full_matrix: true,
+        origins: [(
+            "p0".into(),
+            Origin {
+                tables: ["a.b".into(), "c.d".into()].into(),
+                is_transformed: true,
+            },
+        )]
+        .into(),
     };
     vec![
         Request::Filter(Filter {
@@ -262,6 +272,12 @@ fn a_description_survives_and_an_unknown_type_hides_only_its_table() {
     };
     let table = |name| Table {
         is_view: true,
+        defences: Defences {
+            tested_against: Some(vec!["a.b".into()]),
+            distances: vec![5.0],
+            blurred_to: Some(1.0),
+            min_group: Some(3),
+        },
         comment: "Of 2020".into(),
         name: TableName::bare(name),
         version: 3,

@@ -98,7 +98,7 @@ impl Join {
                 let (matcher, hint) = keys::ByKey::new(&self, probe, &left)?;
                 let scan = hint.map_or_else(
                     || Arc::clone(&self.scan),
-                    |hint| Arc::new(self.scan.with_hint(hint)),
+                    |hint| Arc::new(self.scan.with_hints(vec![hint])),
                 );
                 Ok(self.pair_up(matcher, left, scan.read(&context, None)))
             }

@@ -209,7 +209,7 @@ impl Search {
         self.join.target.walk(&mut |expr| {
             is_moved |= matches!(expr, Expr::Call(call, _) if matches!(call.function.properties.bounds, Bounds::Transformed))
         });
-        if !is_moved && table.finds_near(column) {
+        if !is_moved && table.finds_near(column) && scan.view.blurred_to().is_none() {
             let points = probes
                 .iter()
                 .step_by(probes.len().div_ceil(MOST_POINTS))

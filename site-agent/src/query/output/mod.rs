@@ -1,6 +1,7 @@
 //! Turns tuples into the batches of a reply: computes, groups, limits and caps them.
 
 mod group;
+mod sizes;
 mod top;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use futures::{TryFutureExt, future};
 use geofed_shared::protocol::{Aggregate, Cap, Expr, Output};
 use geofed_shared::{Error, Result};
 
+pub(super) use self::sizes::GroupSizes;
 use super::{Context, Tuples};
 use crate::compute;
 use crate::evaluate::{
@@ -103,8 +105,14 @@ fn is_ranked(output: &Output) -> bool {
     !output.order.is_empty() || output.partition.is_some()
 }
 
-pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Batches {
-    let output = Arc::new(output);
+pub(super) fn run(
+    output: Output,
+    sizes: Option<GroupSizes>,
+    tuples: Tuples,
+    context: &Arc<Context>,
+) -> Batches {
+    let (output, sizes) = (Arc::new(output), sizes.map(Arc::new));
+    let counting = sizes.clone().map(|sizes| (sizes, Arc::clone(context)));
     let (slicing, projecting) = (Arc::clone(&output), Arc::clone(&output));
     let sliced = tuples.and_then(move |rows| {
         let ranges = slices(&rows, expressions(&slicing));
@@ -113,6 +121,9 @@ pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Bat
         )
     });
     let mut batches = compute::map(sliced.try_flatten(), move |rows| {
+        if let Some((sizes, context)) = &counting {
+            sizes.count(&projecting, &rows, context)?;
+        }
         project(&projecting, &rows)
     });
 
@@ -131,8 +142,9 @@ pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Bat
                     .cap
                     .map_or(usize::MAX, |cap| (cap.rows as usize).saturating_add(1)),
             );
+            let may_repeat = sizes.is_none();
             let is_due = move |batch: &RecordBatch| {
-                batch.num_rows() >= enough || batch_bytes(batch) >= MOST_GROUP_BYTES
+                may_repeat && (batch.num_rows() >= enough || batch_bytes(batch) >= MOST_GROUP_BYTES)
             };
             let groups = reduce(
                 batches,
@@ -140,7 +152,19 @@ pub(super) fn run(output: Output, tuples: Tuples, context: &Arc<Context>) -> Bat
                 move |batch| group::merge(&reducing, &batch),
                 is_due,
             );
-            take_while_short(groups, limit, false)
+            let groups = match sizes.zip(Some(Arc::clone(&output))) {
+                Some((sizes, output)) => {
+                    compute::map(groups, move |groups| sizes.large_enough(&output, &groups))
+                }
+                None => groups,
+            };
+            take_while_short(
+                groups
+                    .try_filter(|groups| future::ready(groups.num_rows() > 0))
+                    .boxed(),
+                limit,
+                false,
+            )
         }
         (None, Some(limit)) if is_ranked(&output) => {
             let is_partitioned = output.partition.is_some();
@@ -185,7 +209,7 @@ fn project(output: &Output, rows: &Rows) -> Result<RecordBatch> {
     }
 }
 
-fn batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+pub(super) fn batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
     let fields: Vec<_> = columns
         .iter()
         .map(|column| Field::new("", column.data_type().clone(), true))
@@ -198,7 +222,7 @@ fn batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
     )?)
 }
 
-fn batch_bytes(batch: &RecordBatch) -> usize {
+pub(super) fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(array_bytes).sum()
 }
 

@@ -83,6 +83,7 @@ impl Opened {
                 columns: described,
                 key: config.key.clone().unwrap_or_default(),
                 travel: Travel::Anywhere,
+                defences: Default::default(),
                 statistics: None,
                 is_view: false,
                 comment: String::new(),
@@ -136,7 +137,13 @@ impl Opened {
                 let (column, boxes) = (self.position(&column)?, BoxGrid::new(&boxes));
                 // A file's boxes are those of the plane.
                 match Space::of(&self.columns[column].0.data_type) {
-                    Some(Space::Plane) => (Rows::Meeting { column, boxes }, None),
+                    Some(Space::Plane) => (
+                        Rows::Meeting {
+                            column,
+                            boxes: boxes.into(),
+                        },
+                        None,
+                    ),
                     _ => (Rows::All, None),
                 }
             }
