@@ -25,7 +25,8 @@ mod source;
 mod statistics;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use geofed_shared::memory::MemoryTracker;
 use geofed_shared::protocol::v1::site_service_server::{SERVICE_NAME, SiteServiceServer};
@@ -108,7 +109,7 @@ impl Agent {
         }
         let source = source::open(&config.location()?, &config.tables).await?;
         let memory = Budget::new("limits.memory", config.limits.memory);
-        Ok(Self(Arc::new(Site {
+        let site = Arc::new(Site {
             catalog: CatalogCache::new(Arc::clone(&source)),
             sampler: Arc::new(Sampler::new(Arc::clone(&source), Arc::clone(&memory))),
             source,
@@ -118,7 +119,11 @@ impl Agent {
             limits: config.limits,
             memory,
             tracker: MemoryTracker::of_server(config.limits.memory),
-        })))
+        });
+        if config.policy.is_some() {
+            tokio::spawn(watch_policy(Arc::downgrade(&site)));
+        }
+        Ok(Self(site))
     }
 
     /// Reads the source's catalog, and logs what it holds. A file with nothing to serve is an error.
@@ -155,5 +160,12 @@ impl Agent {
                 queue_timeout,
             })),
         }
+    }
+}
+
+/// A faulty edit then shows in the log and the metrics, also while no query comes.
+async fn watch_policy(site: Weak<Site>) {
+    while site.upgrade().map(|site| site.policy.current()).is_some() {
+        tokio::time::sleep(Duration::from_secs(5)).await;
     }
 }

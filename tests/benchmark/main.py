@@ -13,6 +13,7 @@ import neighbours
 import optimizer
 import overload
 import peers
+import policy
 import postgres_port
 import quadtree
 import streaming
@@ -28,6 +29,7 @@ SUITES = {
     "optimizer": optimizer,
     "neighbours": neighbours,
     "files": files,
+    "policy": policy,
     "kernel": kernel,
     "idle": idle,
     "growth": growth,

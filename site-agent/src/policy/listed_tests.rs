@@ -198,7 +198,7 @@ pub(crate) fn parts_of(predicate: &Predicate) -> (Vec<f64>, bool) {
     }
 }
 
-/// Whether it is a polygon whose edges all lie on lines of the grid.
+/// Whether it is a polygon whose edges all run along the grid, from one of its corners to another.
 fn is_made_of_squares(shape: &[u8], grid: f64) -> bool {
     let Ok(Geometry {
         root: Part::Polygon(rings),
@@ -210,7 +210,7 @@ fn is_made_of_squares(shape: &[u8], grid: f64) -> bool {
     let is_on_line = |at: f64| (at / grid - (at / grid).round()).abs() <= ROUNDING;
     let mut edges = rings.iter().flat_map(|ring| ring.array_windows());
     edges.all(|[a, b]| {
-        a.xy.x == b.xy.x && is_on_line(a.xy.x) || a.xy.y == b.xy.y && is_on_line(a.xy.y)
+        is_on_line(a.xy.x) && is_on_line(a.xy.y) && (a.xy.x == b.xy.x || a.xy.y == b.xy.y)
     })
 }
 

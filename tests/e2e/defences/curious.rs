@@ -62,6 +62,8 @@ fn curious() -> Vec<String> {
         such_that("ST_Intersects(geom, 'SRID=28992;POLYGON((150000 450000,160000 450000,150000 455000,150000 450000))')"),
         such_that("ST_Intersects(ST_Transform(geom, 3857), ST_MakeEnvelope(0, 0, 595000, 1e7, 3857))"),
         such_that("ST_Intersects(ST_Translate(geom, 123, 0), ST_MakeEnvelope(0, 0, 155000, 1e6, 28992))"),
+        // A spike along a line of the grid would find where a shape crosses that.
+        such_that("geom && 'SRID=28992;POLYGON((0 0,5000 0,5000 451234,5000 5000,0 5000,0 0))'"),
         such_that("ST_AsText(geom) LIKE 'POINT(152%'"),
         such_that("geom = ST_Point(152000, 452000, 28992)"),
         // An error would tell a bit.

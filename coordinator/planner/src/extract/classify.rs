@@ -75,6 +75,11 @@ impl Classifier<'_> {
         }
     }
 
+    /// Whatever the setting, a site whose shapes cannot come here needs an edge to join along.
+    fn filters(&self, conjunct: &Expr) -> bool {
+        self.settings.allows(Technique::Filter) || self.inputs.is_guarded(conjunct)
+    }
+
     /// Whether a conjunct is an OR that alone links some inputs, and has an edge among its cases.
     fn divides(&self, conjunct: &Expr, conjunction: &Conjunction, room: usize) -> bool {
         let cases = split_binary(conjunct, Operator::Or);
@@ -107,7 +112,7 @@ impl Classifier<'_> {
     }
 
     fn sort(&self, conjuncts: &[Expr]) -> Result<Option<Conjunction>> {
-        let derived = match self.settings.allows(Technique::Filter) {
+        let derived = match conjuncts.iter().any(|conjunct| self.filters(conjunct)) {
             true => self.reasoner().derive(conjuncts)?,
             false => Some(Vec::new()),
         };
@@ -183,7 +188,10 @@ impl Classifier<'_> {
         self.inputs.of(expr).len().eq(&2).then_some(())?;
         let (a, b, test) = match (Related::of(expr), expr) {
             (Some(Related { a, b, predicate }), _) => {
-                let filter = self.reasoner().box_filter(&predicate);
+                let filter = self
+                    .filters(expr)
+                    .then(|| self.reasoner().box_filter(&predicate))
+                    .flatten();
                 (a, b, Test::Spatial { predicate, filter })
             }
             (_, Expr::BinaryExpr(equal))

@@ -13,9 +13,7 @@ use geofed_shared::function::Meaning;
 impl Reasoner<'_> {
     /// Where it `admits_empty`, that is only for a pair of two empty shapes.
     pub(crate) fn box_filter(&self, predicate: &Predicate) -> Option<BoxFilter> {
-        let mut filter = predicate
-            .box_filter()
-            .filter(|_| self.settings.allows(Technique::Filter))?;
+        let mut filter = predicate.box_filter()?;
         if filter.admits_empty
             && !predicate
                 .may()
