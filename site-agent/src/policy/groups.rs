@@ -15,12 +15,14 @@ pub(crate) fn check(output: &Output, tables: &[Option<&View>]) -> Result<()> {
         return Ok(());
     };
     let cause = match &output.aggregates {
-        None => "the query needs its single rows",
+        None => {
+            "the query needs its single rows, as a median, an array or an EXISTS on each row does too"
+        }
         Some(aggregates) if aggregates.iter().any(collects_shapes) => {
             "a union or a collection would show each row's shape"
         }
         Some(aggregates) if !aggregates.iter().all(is_plain) => {
-            "a sum, a least or a greatest value may be of one column, or of the product of two"
+            "a sum may have only arithmetic on the columns of one table, and a least or greatest value only one column"
         }
         Some(_) => return Ok(()),
     };
@@ -35,33 +37,72 @@ fn collects_shapes(aggregate: &Aggregate) -> bool {
         if Space::of(&call.returns.data_type()).is_some() && !call.function.properties.needs_only_envelope)
 }
 
-/// With a second column, each row's value could be given digits of its own in one long sum.
+/// Any other argument could give each row digits of its own in one long sum, or make a chosen row the least.
 fn is_plain(aggregate: &Aggregate) -> bool {
-    let value = match aggregate.argument() {
-        // So `FILTER` arrives. The rows that pass it are counted too.
-        Some(Expr::Case(parts))
-            if let [_, value, Expr::Literal(otherwise)] = &parts[..]
-                && otherwise.to_array().logical_null_count() > 0 =>
-        {
-            value
-        }
-        Some(value) => value,
-        None => return true,
-    };
     let mut columns = Vec::new();
-    value.walk(&mut |part| {
-        columns.extend(matches!(part, Expr::Column { .. } | Expr::Oid(_)).then_some(part))
-    });
-    let is_of_pair = matches!(uncast(value), Expr::Call(call, pair)
-        if matches!(call.function.name, "*" | "moments") && pair.iter().all(|factor| matches!(uncast(factor), Expr::Column { .. })));
-    matches!(aggregate, Aggregate::Count(_)) || columns.iter().all_equal() || is_of_pair
+    let degree = aggregate
+        .argument()
+        .and_then(|value| degree(value, &mut columns));
+    match aggregate {
+        Aggregate::CountRows | Aggregate::Count(_) => true,
+        Aggregate::Min(_) | Aggregate::Max(_) => {
+            degree.is_some_and(|degree| degree <= 2) && columns.iter().all_equal()
+        }
+        Aggregate::Sum(_) | Aggregate::Fold(..) => {
+            degree.is_some_and(|degree| degree <= 2)
+                && columns
+                    .iter()
+                    .flat_map(|column| column.inputs())
+                    .all_equal()
+        }
+    }
 }
 
-fn uncast(value: &Expr) -> &Expr {
+/// That of a polynomial in the `columns`, which it collects. A choice among constants counts as 2, so that it
+/// can be summed but can weigh nothing.
+fn degree<'a>(value: &'a Expr, columns: &mut Vec<&'a Expr>) -> Option<usize> {
+    let is_null = |value: &Expr| matches!(value, Expr::Literal(value) if value.to_array().logical_null_count() > 0);
+    let is_constant = |value: &Expr| value.inputs().is_empty();
     match value {
-        Expr::Call(call, arguments) if call.is_cast() && !call.returns.is_string() => {
-            arguments.first().map_or(value, uncast)
+        _ if is_constant(value) => Some(0),
+        Expr::Column { .. } | Expr::Exact(_) => {
+            columns.push(value);
+            Some(1)
         }
-        _ => value,
+        // So `FILTER` arrives. The rows that pass it are counted too.
+        Expr::Case(parts)
+            if let [_, value, otherwise] = &parts[..]
+                && is_null(otherwise) =>
+        {
+            degree(value, columns)
+        }
+        Expr::Call(call, arguments) => {
+            let degrees: Vec<_> = arguments
+                .iter()
+                .map(|argument| degree(argument, columns))
+                .collect::<Option<_>>()?;
+            match (call.function.name, &degrees[..]) {
+                ("+" | "-", _) => degrees.iter().max().copied(),
+                ("*" | "moments", _) => Some(degrees.iter().sum()),
+                ("/" | "st_transform", &[first, 0]) => Some(first),
+                (_, &[only]) if call.is_cast() || call.function.is_spatial() => Some(only),
+                _ => None,
+            }
+        }
+        Expr::Case(parts) if parts.chunks(2).filter_map(<[Expr]>::last).all(is_constant) => {
+            columns.push(value);
+            Some(2)
+        }
+        Expr::Compare(..)
+        | Expr::In(..)
+        | Expr::Like { .. }
+        | Expr::IsNull(_)
+        | Expr::Not(_)
+        | Expr::And(_)
+        | Expr::Or(_) => {
+            columns.push(value);
+            Some(2)
+        }
+        _ => None,
     }
 }

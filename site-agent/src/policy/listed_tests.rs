@@ -111,7 +111,9 @@ impl Uses<'_> {
         let listed = &view.table.defences.distances;
         let cause = match (&origin, unlisted) {
             (None, _) | (_, Some(_)) if is_window() => return Ok(()),
-            (None, _) if other.inputs().is_empty() => "the query has a constant shape".into(),
+            (None, _) if other.inputs().is_empty() => {
+                "the query has a constant shape, or a subquery in place of a join".into()
+            }
             (None, _) => "the query has a computed or uploaded shape".into(),
             (_, Some(table)) => format!("the query has those of {table}"),
             _ if let Some(distance) =

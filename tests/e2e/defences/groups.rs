@@ -12,6 +12,8 @@ async fn aggregates_over_enough_rows_are_exact() {
     for sql in [
         format!("SELECT {statistics} FROM birds.nests n"),
         format!("SELECT species, {statistics}, count(*) FILTER (WHERE eggs > 3) FROM birds.nests n GROUP BY 1"),
+        "SELECT (stddev(eggs) FILTER (WHERE ward > 2))::text, sum(eggs * 2) FILTER (WHERE ward > 2), bool_or(eggs > 20), \
+         sum(CASE WHEN ward > 2 THEN eggs END), sum(CASE WHEN ward > 2 THEN 1 ELSE 0 END), avg(eggs / 100.0)::text FROM birds.nests".into(),
         "SELECT DISTINCT upper(species) FROM birds.nests".into(),
         "SELECT ST_Extent(geom)::text FROM birds.nests".into(),
         // Some wards of a district have too few by themselves.
@@ -31,14 +33,30 @@ async fn single_rows_and_small_groups_are_refused() {
     for (sql, cause) in [
         ("SELECT id FROM birds.nests", "single rows"),
         ("SELECT array_agg(eggs) FROM birds.nests", "single rows"),
+        (
+            "SELECT sum(1::bigint << id) FROM birds.nests WHERE id < 60",
+            "only arithmetic",
+        ),
+        (
+            "SELECT sum(eggs * (id = 5)::int) FROM birds.nests",
+            "only arithmetic",
+        ),
+        (
+            "SELECT min((id - 5) * (id - 5) * 1000 + eggs) FROM birds.nests",
+            "only arithmetic",
+        ),
+        (
+            "SELECT sum(eggs * k) FROM birds.nests JOIN (SELECT id, (id = 5)::int AS k FROM generate_series(1, 99) id ORDER BY 1 LIMIT 50) k USING (id)",
+            "only arithmetic",
+        ),
         ("SELECT ST_Collect(geom) FROM birds.nests", "at least 10"),
         (
             "SELECT sum(eggs * 100::numeric ^ id) FROM birds.nests",
-            "of one column",
+            "only arithmetic",
         ),
         (
             "SELECT max(CASE WHEN id = 5 THEN eggs ELSE 0 END) FROM birds.nests",
-            "of one column",
+            "only arithmetic",
         ),
         ("SELECT id, sum(eggs) FROM birds.nests GROUP BY 1", SMALL),
         ("SELECT sum(eggs) FROM birds.nests WHERE id = 5", SMALL),
@@ -77,6 +95,7 @@ async fn a_setting_leaves_small_groups_out_but_never_makes_a_number_wrong() {
     for sql in [
         "SELECT count(*) FROM birds.nests WHERE ward = 1",
         "SELECT ward, count(*) FROM birds.nests GROUP BY ROLLUP (ward)",
+        "SELECT ward, count(*) / sum(count(*)) OVER () FROM birds.nests GROUP BY 1",
         "SELECT species, count(DISTINCT ward) FROM birds.nests GROUP BY 1",
         "SELECT w.id, count(n.id) FROM land.wards w LEFT JOIN birds.nests n ON ST_Within(n.geom, w.geom) GROUP BY 1",
         "SELECT w.id, (SELECT count(*) FROM birds.nests n WHERE n.ward = w.id) FROM land.wards w",

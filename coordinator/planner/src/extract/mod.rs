@@ -61,7 +61,7 @@ pub(crate) fn prepare(plan: LogicalPlan, settings: &Settings) -> Result<LogicalP
     Ok(prepared?.data)
 }
 
-/// `gives_result` says that no aggregation or join lies above the plan.
+/// `gives_result` says that no aggregation, window or join lies above the plan.
 pub(crate) fn extract(
     plan: LogicalPlan,
     gives_result: bool,
@@ -98,8 +98,9 @@ pub(crate) fn extract(
         let lifted = whole(input, limit_of(&plan)?)?;
         return over(plan, lifted);
     }
-    let gives_result =
-        gives_result && plan.inputs().len() == 1 && !matches!(plan, LogicalPlan::Aggregate(_));
+    let gives_result = gives_result
+        && plan.inputs().len() == 1
+        && !matches!(plan, LogicalPlan::Aggregate(_) | LogicalPlan::Window(_));
     Ok(plan
         .map_children(|child| extract(child, gives_result, settings).map(Transformed::yes))?
         .data)
