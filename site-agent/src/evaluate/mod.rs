@@ -79,7 +79,12 @@ fn values(expr: &Expr, rows: &Rows) -> Result<ArrayRef> {
         Some((array, Some(picks))) => return Ok(take(array, picks, None)?),
         None => {}
     }
-    if let Some((distinct, positions)) = rows.distinct([expr]) {
+    // Arithmetic on `numeric` takes far longer than finding the values that recur.
+    let is_slow = matches!(expr, Expr::Call(call, _) if call.returns == Type::Numeric);
+    let distinct = rows
+        .distinct([expr])
+        .or_else(|| is_slow.then(|| rows.distinct_values(expr))?);
+    if let Some((distinct, positions)) = distinct {
         return Ok(take(&evaluate(expr, &distinct)?, &positions, None)?);
     }
     Ok(match expr {

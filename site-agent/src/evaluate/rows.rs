@@ -5,11 +5,13 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, UInt32Array};
-use arrow::compute::{concat, take};
+use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use arrow::compute::{cast, concat, max, min, take};
+use arrow::datatypes::{DataType, Int64Type};
 use geofed_shared::function::Call;
 use geofed_shared::protocol::Expr;
 use geofed_shared::{Error, Result};
+use itertools::Itertools;
 
 use crate::source::Wanted;
 
@@ -251,6 +253,31 @@ impl Rows {
         let (firsts, positions) =
             first_occurrences(input.picks.as_ref()?.values(), input.block.len);
         (firsts.len() < self.len).then(|| (self.pick(firsts), positions.into()))
+    }
+
+    /// As [`Rows::distinct`], for an expression of one column of integers whose values mostly recur.
+    pub(super) fn distinct_values(&self, expr: &Expr) -> Option<(Self, UInt32Array)> {
+        let mut leaves = Vec::new();
+        expr.walk(&mut |part| leaves.extend(leaf(part).map(|_| part)));
+        let (array, picks) = self.stored(leaves.into_iter().all_equal_value().ok()?)?;
+        let integers = array
+            .data_type()
+            .is_signed_integer()
+            .then(|| cast(array, &DataType::Int64))?
+            .ok()?;
+        let integers = integers.as_primitive::<Int64Type>();
+        let (least, greatest) = min(integers).zip(max(integers))?;
+        // A table with a slot for each possible value finds them without hashing. Slot 0 is for NULL.
+        let slots = usize::try_from(greatest.checked_sub(least)?)
+            .ok()
+            .filter(|span| span / 4 < self.len)?
+            + 2;
+        let slot = |tuple| match picks.map_or(tuple, |picks| picks.value(tuple) as usize) {
+            row if integers.is_null(row) => 0,
+            row => (integers.value(row) - least + 1) as u32,
+        };
+        let (firsts, positions) = first_occurrences(&(0..self.len).map(slot).collect_vec(), slots);
+        (2 * firsts.len() <= self.len).then(|| (self.pick(firsts), positions.into()))
     }
 
     /// The same tuples, in blocks that hold nothing else.
