@@ -85,7 +85,7 @@ async fn a_condition_keeps_the_same_rows_whatever_the_collation() {
             .await;
         let federation = store.serve();
         let client = federation.client();
-        for condition in CONDITIONS.iter().copied() {
+        for condition in CONDITIONS {
             let expected = lines(
                 oracle
                     .rows(&format!(
