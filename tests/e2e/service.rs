@@ -121,7 +121,7 @@ async fn tables_are_listed_with_their_columns() {
         ]
     );
     assert_eq!(tables[1].key, ["id"]);
-    assert_eq!(list("").await.unwrap().into_inner().tables.len(), 6);
+    assert_eq!(list("").await.unwrap().into_inner().tables.len(), 7);
     assert_eq!(list("counsil").await.unwrap_err().code(), Code::NotFound);
 }
 
