@@ -69,3 +69,22 @@ need_mysql() {
   fi
   export GEOFED_MYSQL=$folder
 }
+
+# Installs a folder's npm packages as its lock file has them. Debian 12's Node.js is too old for them.
+need_node_modules() {
+  local folder=$1 installer
+  local is_recent='const [a, b] = process.versions.node.split(".").map(Number); process.exit(+(a * 100 + b < 2019))'
+  [[ ! -d $target/node ]] || PATH=$target/node/bin:$PATH
+  if ! node -e "$is_recent" 2>/dev/null; then
+    if ! installer=$(command -v micromamba mamba conda | sed -n 1p); then
+      echo "Install Node.js 20.19 or later, or micromamba, and run this again." >&2
+      exit 1
+    fi
+    "$installer" create -y -q -p "$target/node" -c conda-forge 'nodejs=22' >/dev/null
+    PATH=$target/node/bin:$PATH
+  fi
+  if ! cmp -s "$folder/package-lock.json" "$folder/node_modules/.installed"; then
+    npm ci --prefix "$folder" --ignore-scripts --no-audit --no-fund --loglevel error
+    cp "$folder/package-lock.json" "$folder/node_modules/.installed"
+  fi
+}

@@ -4,6 +4,7 @@ import argparse
 import sys
 
 import cluster
+import console
 import files
 import growth
 import idle
@@ -25,6 +26,7 @@ from layers import SITES
 SUITES = {
     "peers": peers,
     "postgres": postgres_port,
+    "console": console,
     "techniques": techniques,
     "optimizer": optimizer,
     "neighbours": neighbours,

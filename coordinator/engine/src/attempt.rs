@@ -34,7 +34,7 @@ use geofed_sql::{Mode, Parameters};
 
 use crate::layers::{Layers, Request};
 use crate::output::Encoding;
-use crate::{Header, Progress, Query, subqueries};
+use crate::{Header, Moved, Progress, Query, subqueries};
 
 /// A query that has received less has pulled no large table, whatever the estimates said.
 const LEAST_NOTED_BYTES: u64 = 1 << 20;
@@ -135,15 +135,24 @@ impl Layers {
             *mode == Mode::Analyze,
             &pool,
         );
-        progress.0.lock().sites = Some(Arc::clone(&sites));
+        let context = Arc::new(QueryContext::new(
+            settings,
+            Arc::clone(&sites),
+            pool.clone(),
+        ));
+        *progress.0.lock() = Moved {
+            sites: Some(sites),
+            steps: Arc::clone(&context.steps),
+            ..Moved::default()
+        };
         let state = self.frontend.state();
         let runtime = RuntimeEnvBuilder::from_runtime_env(state.runtime_env())
-            .with_memory_pool(pool.clone())
+            .with_memory_pool(pool)
             .build_arc()
             .map_err(|error| recover(&error))?;
         Ok(Attempt {
             layers: Arc::clone(self),
-            query: Arc::new(QueryContext::new(settings, sites, pool)),
+            query: context,
             task: Arc::new(TaskContext::new(
                 None,
                 String::new(),
@@ -241,6 +250,7 @@ impl Attempt {
         plan: &LogicalPlan,
         is_last: bool,
     ) -> DataFusionResult<SendableRecordBatchStream> {
+        self.progress.0.lock().plans.push(plan.clone());
         let regions = RegionPlanner::new(Arc::clone(&self.query));
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![regions.clone()]);
         let physical = planner
@@ -290,7 +300,8 @@ impl Attempt {
     ) -> Result<Vec<String>> {
         let steps_run = |region: &Region| {
             self.query
-                .steps(region)
+                .steps
+                .of_region(region)
                 .iter()
                 .map(ToString::to_string)
                 .collect()

@@ -148,7 +148,11 @@ impl Layers {
         session: &Session,
         refresh: bool,
     ) -> Result<Request> {
-        let statement = &self.frontend.parse(sql, session.clone())?;
+        let mut own = session.clone();
+        if let Some(user) = &caller.analyst {
+            own.settings.user.clone_from(user);
+        }
+        let statement = &self.frontend.parse(sql, own)?;
         let lookup = Lookup {
             layers: self,
             caller,

@@ -3,15 +3,17 @@
 //!
 //! `running` admits the query, holds it to its deadline, and keeps its entry in the `registry`. The SQL
 //! layer parses the text, and `tables` looks up what it names. Each `attempt` binds, plans and executes it.
-//! `changes` runs the statements that fill a session's temporary tables.
+//! `profile` tells what each of its steps cost. `changes` runs the statements that fill a session's temporary tables.
 
 mod attempt;
 mod changes;
+pub mod column;
 pub mod config;
 mod layers;
 mod listings;
 mod output;
 mod pieces;
+pub mod profile;
 mod registry;
 mod running;
 mod subqueries;
@@ -22,13 +24,15 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
+use datafusion::logical_expr::LogicalPlan;
 use futures::stream::BoxStream;
 use geofed_catalog::{Caller, Catalog};
-use geofed_executor::Sites;
+use geofed_executor::{Sites, StepLog};
 use geofed_planner::settings::Settings;
 use geofed_shared::memory::MemoryTracker;
 use geofed_shared::protocol::SiteName;
 use geofed_shared::protocol::client::Traffic;
+use geofed_shared::serving::Call;
 use geofed_shared::types::Type;
 use geofed_shared::{Error, Result};
 use geofed_sql::{Parameter, Session, Typing, quoted};
@@ -40,6 +44,7 @@ pub use self::changes::{Changed, STAGED};
 use self::config::{Config, Limits};
 use self::layers::Layers;
 pub use self::output::{client_schema, field};
+pub use self::registry::{Report, Viewer};
 use self::running::Gates;
 pub use self::running::Purpose;
 
@@ -98,6 +103,9 @@ pub struct Progress(Arc<Mutex<Moved>>);
 #[derive(Default)]
 struct Moved {
     sites: Option<Arc<Sites>>,
+    /// Those that have begun to run, in their order.
+    plans: Vec<LogicalPlan>,
+    steps: Arc<StepLog>,
     notes: Vec<String>,
 }
 
@@ -160,6 +168,40 @@ impl Engine {
 
     pub fn views(&self) -> Vec<String> {
         self.layers().frontend.views().keys().cloned().collect()
+    }
+
+    /// The columns of a view, as this caller would get them.
+    pub async fn describe_view(&self, name: &str, caller: &Caller) -> Result<Arc<Header>> {
+        let (sql, session) = (
+            format!("SELECT * FROM {}", quoted(name)),
+            Session::default(),
+        );
+        self.describe(&sql, &[], caller, &session, Purpose::Browsing)
+            .await
+    }
+
+    /// The names of the spatial relations that every session has.
+    pub fn relations(&self) -> Result<Vec<String>> {
+        let vocabulary = self.layers().frontend.vocabulary(&Session::default())?;
+        Ok(vocabulary
+            .listing()
+            .into_iter()
+            .map(|own| own.name)
+            .collect())
+    }
+
+    /// The client of a call, under a new query id.
+    pub fn caller(&self, call: Call) -> Caller {
+        let latest = std::time::Instant::now().checked_add(self.limits().query_timeout);
+        Caller {
+            deadline: call.deadline.into_iter().chain(latest).min(),
+            traceparent: call.traceparent,
+            ..Caller::of(call.identity)
+        }
+    }
+
+    pub fn viewer(&self, caller: &Caller) -> Viewer {
+        self.layers().viewer(caller)
     }
 
     /// Fails if a setting of the optimizer or a relation of the session is faulty.

@@ -64,22 +64,22 @@ pub(crate) struct Entry {
 
 /// A query at one moment.
 #[derive(Clone)]
-pub(crate) struct Report {
-    pub(crate) id: String,
-    pub(crate) user: Option<String>,
-    pub(crate) sql: String,
-    pub(crate) started: DateTime<Utc>,
-    pub(crate) elapsed: Duration,
-    pub(crate) sites: Vec<SiteName>,
-    pub(crate) rows: u64,
-    pub(crate) bytes_sent: u64,
-    pub(crate) bytes_received: u64,
+pub struct Report {
+    pub id: String,
+    pub user: Option<String>,
+    pub sql: String,
+    pub started: DateTime<Utc>,
+    pub elapsed: Duration,
+    pub sites: Vec<SiteName>,
+    pub rows: u64,
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
     is_admitted: bool,
     outcome: Option<Result<()>>,
 }
 
 impl Report {
-    pub(crate) fn state(&self) -> &'static str {
+    pub fn state(&self) -> &'static str {
         match &self.outcome {
             None if self.is_admitted => "running",
             None => "queued",
@@ -89,7 +89,7 @@ impl Report {
         }
     }
 
-    pub(crate) fn error(&self) -> Option<&Error> {
+    pub fn error(&self) -> Option<&Error> {
         self.outcome.as_ref()?.as_ref().err()
     }
 }
@@ -190,10 +190,10 @@ impl Drop for Record {
 }
 
 /// The registry as one caller may use it. Where nobody is authenticated, all callers are one user.
-pub(crate) struct Viewer {
+pub struct Viewer {
     pub(crate) registry: Arc<Registry>,
     pub(crate) caller: Caller,
-    pub(crate) is_operator: bool,
+    pub is_operator: bool,
 }
 
 impl Viewer {
@@ -202,7 +202,7 @@ impl Viewer {
     }
 
     /// Without the query that asks.
-    pub(crate) fn queries(&self) -> Vec<Report> {
+    pub fn queries(&self) -> Vec<Report> {
         let (mut all, current) = {
             let queries = self.registry.0.lock();
             (Vec::from(queries.ended.clone()), queries.current.clone())
@@ -219,7 +219,7 @@ impl Viewer {
         all
     }
 
-    pub(crate) fn cancel(&self, id: &str) -> bool {
+    pub fn cancel(&self, id: &str) -> bool {
         let current = self.registry.0.lock().current.clone();
         let found = current
             .iter()

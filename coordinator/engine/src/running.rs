@@ -88,6 +88,24 @@ impl Engine {
         self.interrupt(None).run(work)
     }
 
+    /// Runs long work that comes before a query, such as the reading of its files, in a query's place.
+    pub async fn before_query<T: Send + 'static>(
+        &self,
+        caller: &Caller,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let (user, deadline) = (caller.analyst.as_deref(), caller.deadline);
+        let permit = self.0.gates.ordinary.admit(user, deadline).await?;
+        let cancelled = CancellationToken::new();
+        let bounds = Bounds {
+            deadline,
+            cancelled,
+        };
+        bounds
+            .spawn(self.interrupt(Some(permit)), work, |_| ())
+            .await
+    }
+
     /// Returns once the query is admitted and planned. Each batch of the answer fits a message.
     pub async fn start(&self, mut query: Query, cancelled: CancellationToken) -> Result<Answer> {
         let cancelled = cancelled.child_token();

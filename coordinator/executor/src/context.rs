@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use geofed_planner::Region;
 use geofed_planner::cost::CostModel;
 use geofed_planner::graph::{Graph, Inputs};
 use geofed_planner::settings::Settings;
@@ -11,7 +10,7 @@ use geofed_shared::Result;
 use geofed_shared::protocol::{Request, SiteName};
 
 use crate::memory::MemoryBudget;
-use crate::metrics::{Meter, StepLog, StepMetrics};
+use crate::metrics::{Meter, StepLog};
 use crate::rows::{Attributes, RowCache, Stores, TUPLE_BYTES};
 use crate::sites::{Reply, Sites};
 
@@ -20,7 +19,7 @@ pub struct QueryContext {
     pub settings: Settings,
     pub sites: Arc<Sites>,
     pub(crate) memory: Arc<MemoryBudget>,
-    pub(crate) steps: StepLog,
+    pub steps: Arc<StepLog>,
     pub(crate) exact_tests: AtomicU64,
     cache: RowCache,
 }
@@ -31,15 +30,10 @@ impl QueryContext {
             settings,
             sites,
             memory,
-            steps: StepLog::default(),
+            steps: Arc::default(),
             exact_tests: AtomicU64::new(0),
             cache: RowCache::default(),
         }
-    }
-
-    /// The steps that a region has run so far.
-    pub fn steps(&self, region: &Region) -> Vec<StepMetrics> {
-        self.steps.of_region(region.identity())
     }
 
     /// How many pairs the coordinator itself has tested.

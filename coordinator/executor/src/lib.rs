@@ -23,7 +23,9 @@ mod wide_rows;
 
 pub use self::context::QueryContext;
 pub use self::memory::MemoryBudget;
-pub use self::metrics::{BoxJoinMetrics, ProbeMetrics, SiteMetrics, StepMetrics};
+pub use self::metrics::{
+    BoxJoinMetrics, LinkMetrics, ProbeMetrics, SiteMetrics, StepLog, StepMetrics,
+};
 pub use self::region::RegionPlanner;
 pub use self::sites::Sites;
 pub use self::wide_rows::size_batches;

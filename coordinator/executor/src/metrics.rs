@@ -1,10 +1,11 @@
 //! What the steps of a query did, and what crossed the link to each site.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use geofed_planner::Region;
 use geofed_planner::settings::JoinMethod;
 use geofed_shared::protocol::SiteName;
 use geofed_shared::protocol::client::Traffic;
@@ -32,9 +33,10 @@ pub struct StepMetrics {
     pub estimated_tuples: Option<f64>,
     pub tuples: u64,
     pub time: Duration,
-    pub sites: BTreeSet<SiteName>,
-    /// To and from those sites.
-    pub bytes: u64,
+    pub refines: bool,
+    /// The input whose rows a site has listed for it.
+    pub listed_input: Option<usize>,
+    pub links: BTreeMap<SiteName, LinkMetrics>,
     pub round_trips: u64,
     /// The reply passed its cap, and was given up.
     pub is_capped: bool,
@@ -45,8 +47,45 @@ pub struct StepMetrics {
     pub box_join: Option<BoxJoinMetrics>,
     /// The pairs that were tested exactly: here (`None`), or at the site of the input of that alias.
     pub tested_pairs: BTreeMap<Option<String>, u64>,
-    /// Its requests that are not answered yet. A request while there is none begins a round trip.
-    pub(crate) open_requests: u64,
+}
+
+/// What one step has exchanged with one site.
+#[derive(Clone, Debug, Default)]
+pub struct LinkMetrics {
+    /// Of the replies.
+    pub rows: u64,
+    /// In both directions.
+    pub bytes: u64,
+    /// How long some request was open.
+    pub time: Duration,
+    open_requests: u64,
+    opened: Option<Instant>,
+}
+
+impl StepMetrics {
+    /// A request while none is open begins a round trip.
+    pub(crate) fn begin_request(&mut self, site: &SiteName) {
+        self.round_trips += u64::from(self.links.values().all(|link| link.open_requests == 0));
+        let link = self.links.entry(site.clone()).or_default();
+        link.open_requests += 1;
+        link.opened.get_or_insert_with(Instant::now);
+    }
+
+    pub(crate) fn end_request(&mut self, site: &SiteName, rows: u64, bytes: u64) {
+        let link = self.links.entry(site.clone()).or_default();
+        link.rows += rows;
+        link.bytes += bytes;
+        link.open_requests -= 1;
+        if let Some(opened) = link.opened.take_if(|_| link.open_requests == 0) {
+            link.time += opened.elapsed();
+        }
+    }
+
+    /// The rows that it has given, or for a probe those that its site has.
+    pub fn listed_rows(&self) -> u64 {
+        let candidates = self.probe.map(|probe| probe.candidates);
+        self.delivered_rows.or(candidates).unwrap_or(self.tuples)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,7 +105,7 @@ pub(crate) type Meter = Arc<Mutex<StepMetrics>>;
 
 /// The steps of each region, in the order in which they first ran.
 #[derive(Default)]
-pub(crate) struct StepLog(Mutex<Vec<(Place, Meter)>>);
+pub struct StepLog(Mutex<Vec<(Place, Meter)>>);
 
 /// A region's identity, and the number of a phase and of a conjunction in it.
 pub(crate) type Place = [usize; 3];
@@ -91,9 +130,12 @@ impl StepLog {
         Arc::clone(&steps[position].1)
     }
 
-    pub(crate) fn of_region(&self, region: usize) -> Vec<StepMetrics> {
+    /// The steps that a region has run so far.
+    pub fn of_region(&self, region: &Region) -> Vec<StepMetrics> {
         let steps = self.0.lock();
-        let own = steps.iter().filter(|(place, _)| place[0] == region);
+        let own = steps
+            .iter()
+            .filter(|(place, _)| place[0] == region.identity());
         let own = own.map(|(_, meter)| meter.lock().clone());
         own.filter(|step| step.estimated_tuples.is_some() || step.round_trips > 0)
             .collect()
@@ -142,9 +184,10 @@ impl fmt::Display for StepMetrics {
                 None => format!("{pairs} pairs here"),
             });
         }
+        let bytes: u64 = self.links.values().map(|link| link.bytes).sum();
         let costs = [
             (self.runs > 1).then(|| count(self.runs, "run")),
-            (self.round_trips > 0).then(|| count(self.bytes, "byte")),
+            (self.round_trips > 0).then(|| count(bytes, "byte")),
             (self.round_trips > 0).then(|| count(self.round_trips, "round trip")),
             Some(milliseconds(self.time)),
         ];
@@ -174,7 +217,7 @@ impl fmt::Display for SiteMetrics {
 
 /// Adds the time that `work` takes to a step's.
 pub(crate) async fn timed<T>(meter: &Meter, work: impl Future<Output = T>) -> T {
-    let began = std::time::Instant::now();
+    let began = Instant::now();
     let result = work.await;
     meter.lock().time += began.elapsed();
     result

@@ -91,12 +91,7 @@ impl Sites {
             }
             Request::Fetch(fetch) => (fetch.columns.len(), false),
         };
-        {
-            let mut step = meter.lock();
-            step.sites.insert(name.clone());
-            step.round_trips += u64::from(step.open_requests == 0);
-            step.open_requests += 1;
-        }
+        meter.lock().begin_request(name);
         let open = || site.open(&self.caller, self.options);
         Ok(Reply {
             replies: state
@@ -109,6 +104,7 @@ impl Sites {
             meter,
             memory,
             width,
+            rows: 0,
             lists_candidates,
         })
     }
@@ -192,6 +188,7 @@ pub(crate) struct Reply {
     memory: Reservation,
     /// The columns that were asked for.
     width: usize,
+    rows: u64,
     lists_candidates: bool,
 }
 
@@ -216,6 +213,7 @@ impl Reply {
                 return Err(self.fault("has other columns than were asked for"));
             }
             (Some(batch), _) => {
+                self.rows += batch.num_rows() as u64;
                 metrics.shapes_fetched += shapes_in(batch);
                 metrics.candidates += u64::from(self.lists_candidates) * batch.num_rows() as u64;
             }
@@ -247,9 +245,8 @@ impl Reply {
 
 impl Drop for Reply {
     fn drop(&mut self) {
-        let mut step = self.meter.lock();
-        step.bytes += self.replies.bytes();
-        step.open_requests -= 1;
+        let bytes = self.replies.bytes();
+        self.meter.lock().end_request(&self.site, self.rows, bytes);
     }
 }
 

@@ -20,8 +20,8 @@ const LARGE_BYTES: f64 = 10e6;
 
 /// The sizes are estimates.
 pub fn notes(plan: &LogicalPlan, settings: &Settings) -> Vec<String> {
-    let (mut notes, mut pending) = (Vec::new(), vec![(plan, None)]);
-    while let Some((plan, above)) = pending.pop() {
+    let mut notes = Vec::new();
+    for (plan, above) in operators(plan) {
         let graph = Region::of(plan).map(|region| &*region.graph);
         if let Some(graph) = graph.filter(|graph| graph.output.unordered_limit().is_none()) {
             for (input, bytes) in pulled(graph, settings) {
@@ -38,6 +38,15 @@ pub fn notes(plan: &LogicalPlan, settings: &Settings) -> Vec<String> {
                 );
             }
         }
+    }
+    notes.into_iter().unique().collect()
+}
+
+/// Each operator before its inputs, with the first one over it that is no projection.
+pub fn operators(plan: &LogicalPlan) -> Vec<(&LogicalPlan, Option<&LogicalPlan>)> {
+    let (mut all, mut pending) = (Vec::new(), vec![(plan, None)]);
+    while let Some((plan, above)) = pending.pop() {
+        all.push((plan, above));
         let passes_rows = matches!(
             plan,
             LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)
@@ -45,7 +54,7 @@ pub fn notes(plan: &LogicalPlan, settings: &Settings) -> Vec<String> {
         let above = if passes_rows { above } else { Some(plan) };
         pending.extend(plan.inputs().into_iter().map(|input| (input, above)));
     }
-    notes.into_iter().unique().collect()
+    all
 }
 
 /// The bytes of each input.
@@ -67,8 +76,8 @@ fn pulled(graph: &Graph, settings: &Settings) -> BTreeMap<usize, f64> {
     bytes
 }
 
-/// `above` is the first operator over the region that is no projection.
-fn cause(graph: &Graph, input: usize, above: Option<&LogicalPlan>) -> String {
+/// Why much of an input is pulled. `above` is as [`operators`] gives it.
+pub fn cause(graph: &Graph, input: usize, above: Option<&LogicalPlan>) -> String {
     let (own, phases) = (&graph.inputs[input], graph.phases.iter());
     let conjunctions = phases.flat_map(|phase| &phase.conjunctions);
     let conditions = conjunctions.flat_map(|conjunction| &conjunction.conditions);

@@ -32,8 +32,7 @@ pub struct Explainer<'a> {
 
 impl Explainer<'_> {
     pub fn line(&mut self, depth: usize, text: impl std::fmt::Display) {
-        self.lines
-            .push(format!("{:indent$}{text}", "", indent = 2 * depth));
+        self.lines.push(indented(depth, text));
     }
 
     pub fn plan(&mut self, plan: &LogicalPlan, depth: usize) -> Result<()> {
@@ -79,13 +78,57 @@ impl Explainer<'_> {
 
     fn region(&mut self, region: &Region, depth: usize) -> Result<()> {
         let graph = &*region.graph;
+        for line in conditions(graph) {
+            self.line(depth, line);
+        }
         if graph.is_empty() {
-            self.line(
-                depth,
-                "No rows: the conditions are never true, so no site is asked",
-            );
             return Ok(());
         }
+        if let Some(first) = region.slices.first() {
+            let driving = &graph.inputs[first.input].alias;
+            self.line(
+                depth,
+                format_args!("{} of {driving}", count(region.slices.len(), "slice")),
+            );
+        }
+        self.line(depth, "Steps");
+        let steps = match self.steps_run {
+            Some(steps_run) => steps_run(region),
+            None => planned_steps(graph, self.settings)?,
+        };
+        steps
+            .into_iter()
+            .enumerate()
+            .for_each(|(at, step)| self.line(depth + 1, format_args!("{}. {step}", at + 1)));
+        Ok(())
+    }
+}
+
+/// A graph's tables, with the filters and refinements that reasoning has given them.
+pub fn conditions(graph: &Graph) -> Vec<String> {
+    let mut outline = Outline(Vec::new());
+    match graph.is_empty() {
+        true => outline.line(
+            0,
+            "No rows: the conditions are never true, so no site is asked",
+        ),
+        false => outline.phases(graph),
+    }
+    outline.0
+}
+
+fn indented(depth: usize, text: impl std::fmt::Display) -> String {
+    format!("{:indent$}{text}", "", indent = 2 * depth)
+}
+
+struct Outline(Vec<String>);
+
+impl Outline {
+    fn line(&mut self, depth: usize, text: impl std::fmt::Display) {
+        self.0.push(indented(depth, text));
+    }
+
+    fn phases(&mut self, graph: &Graph) {
         for phase in &graph.phases {
             let kind = match phase.kind {
                 JoinKind::Inner if phase.new.is_empty() => "Where",
@@ -111,38 +154,21 @@ impl Explainer<'_> {
                     Source::Measured => return None,
                 })
             });
-            self.line(depth, format!("{kind} {}", inputs.format(", ")).trim_end());
+            self.line(0, format!("{kind} {}", inputs.format(", ")).trim_end());
             if let JoinKind::Full(Some(own)) = &phase.kind {
-                self.conjunction(graph, own, depth + 1);
+                self.conjunction(graph, own, 1);
             }
             for (number, conjunction) in phase.conjunctions.iter().enumerate() {
                 if phase.conjunctions.len() > 1 {
-                    self.line(depth + 1, format_args!("Case {}", number + 1));
+                    self.line(1, format_args!("Case {}", number + 1));
                 }
                 self.conjunction(
                     graph,
                     conjunction,
-                    depth + 1 + usize::from(phase.conjunctions.len() > 1),
+                    1 + usize::from(phase.conjunctions.len() > 1),
                 );
             }
         }
-        if let Some(first) = region.slices.first() {
-            let driving = &graph.inputs[first.input].alias;
-            self.line(
-                depth,
-                format_args!("{} of {driving}", count(region.slices.len(), "slice")),
-            );
-        }
-        self.line(depth, "Steps");
-        let steps = match self.steps_run {
-            Some(steps_run) => steps_run(region),
-            None => planned_steps(graph, self.settings)?,
-        };
-        steps
-            .into_iter()
-            .enumerate()
-            .for_each(|(at, step)| self.line(depth + 1, format_args!("{}. {step}", at + 1)));
-        Ok(())
     }
 
     fn conjunction(&mut self, graph: &Graph, conjunction: &Conjunction, depth: usize) {

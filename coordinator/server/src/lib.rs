@@ -1,7 +1,6 @@
 //! Takes the messages of geofed's own gRPC service and of Arrow Flight SQL, on one port, and gives calls
 //! on the engine. Both only translate, and know nothing of sites.
 
-pub mod column;
 mod datum;
 mod flight;
 mod grpc;
@@ -18,8 +17,8 @@ use geofed_shared::serving::{Call, Services};
 use tonic::service::Routes;
 
 use geofed_catalog::{Caller, Catalog};
-use geofed_engine::Engine;
 use geofed_engine::config::Config;
+use geofed_engine::{Engine, column};
 
 #[derive(Clone)]
 pub struct Coordinator {
@@ -54,18 +53,6 @@ impl Coordinator {
     }
 
     fn caller<T>(&self, request: &tonic::Request<T>) -> Caller {
-        let Call {
-            identity,
-            deadline,
-            traceparent,
-            ..
-        } = Call::of(request);
-        let latest = std::time::Instant::now().checked_add(self.engine.limits().query_timeout);
-        let deadline = deadline.into_iter().chain(latest).min();
-        Caller {
-            deadline,
-            traceparent,
-            ..Caller::of(identity)
-        }
+        self.engine.caller(Call::of(request))
     }
 }

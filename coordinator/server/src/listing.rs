@@ -2,7 +2,6 @@
 
 use arrow::datatypes::SchemaRef;
 use futures::future::join_all;
-use geofed_engine::Purpose;
 use geofed_shared::ErrorKind;
 use geofed_shared::geometry::Srid;
 use geofed_shared::protocol::v1::{ListedTable, ListingFault};
@@ -59,12 +58,7 @@ impl Coordinator {
         if only.is_none_or(str::is_empty) {
             for view in self.engine.views() {
                 let sql_name = quoted(&view).into_owned();
-                let (sql, session) = (format!("SELECT * FROM {sql_name}"), Default::default());
-                match self
-                    .engine
-                    .describe(&sql, &[], caller, &session, Purpose::Browsing)
-                    .await
-                {
+                match self.engine.describe_view(&view, caller).await {
                     Ok(prepared) => {
                         let table = ListedTable {
                             name: view,

@@ -17,6 +17,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use geofed_formats::Fault;
 use geofed_shared::serving::{self, logs, printable};
 use geofed_shared::{Error, Result};
 
@@ -43,8 +44,8 @@ enum Command {
     Queries(queries::List),
     /// Cancel queries at a coordinator
     Cancel(queries::Cancel),
-    /// Serve SQL over gRPC and Arrow Flight SQL
-    Serve(serve::Arguments),
+    /// Serve SQL over gRPC, Arrow Flight SQL, PostgreSQL's protocol and HTTP, with a map console
+    Serve(Box<serve::Arguments>),
     /// Try each site, and say what is wrong
     Check(Sites),
     /// Make up a region with several custodians, and ask it a few questions
@@ -98,6 +99,15 @@ impl From<Error> for Stop {
     }
 }
 
+impl From<Fault> for Stop {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Answer(error) => error.into(),
+            Fault::Output(cause) => cause.into(),
+        }
+    }
+}
+
 impl From<io::Error> for Stop {
     fn from(cause: io::Error) -> Self {
         match cause.kind() {
@@ -142,7 +152,7 @@ async fn run(command: Command) -> Result<(), Stop> {
         Command::Relations(target) => relations::run(target).await,
         Command::Queries(arguments) => queries::list(arguments).await,
         Command::Cancel(arguments) => queries::cancel(arguments).await,
-        Command::Serve(arguments) => Ok(serve::run(arguments).await?),
+        Command::Serve(arguments) => Ok(serve::run(*arguments).await?),
         Command::Check(sites) => check::run(sites).await,
         Command::Demo(arguments) => demo::run(arguments).await,
         Command::Completions { shell } => {

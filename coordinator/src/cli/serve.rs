@@ -26,6 +26,9 @@ pub(super) struct Arguments {
     /// geofed, and a token is the password
     #[arg(long, value_name = "HOST:PORT")]
     postgres_listen: Option<String>,
+
+    #[command(flatten)]
+    web: geofed_web::Options,
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
@@ -39,7 +42,20 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
         Some(address) => Some(server.port(address, "postgres on postgresql").await?),
         None => None,
     };
+    let web = match (&arguments.web.web_listen, server.has_tls()) {
+        (Some(address), true) => Some(server.port(address, "console on https").await?),
+        (Some(address), false) => Some(server.port(address, "console on http").await?),
+        (None, _) => None,
+    };
     coordinator.catalog().watch().await;
+    if let Some(port) = web {
+        geofed_web::serve(
+            port,
+            coordinator.engine().clone(),
+            arguments.web,
+            Vec::new(),
+        );
+    }
     if let Some(port) = postgres {
         geofed_postgres::serve(port, coordinator.engine().clone());
     }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BinaryArray, RecordBatch, StringArray};
 use arrow::datatypes::{DataType, Schema};
 use geofed_engine::field;
+use geofed_formats::GeoPackage;
 use geofed_shared::Result;
 use geofed_shared::geometry::tree::{Axes, Geometry, Part, Vertex};
 use geofed_shared::geometry::{GEOMETRY, Srid};
 
 use super::region::{Kind, Layer, Row};
-use crate::cli::output::GeoPackage;
+use crate::cli::output::warnings;
 
 const UTM_56_SOUTH: Srid = Srid(32756);
 
@@ -19,7 +20,7 @@ pub(super) fn write(path: &Path, layers: &[&Layer]) -> Result<()> {
     let file = GeoPackage::create(path)?;
     for layer in layers {
         let rows = batch(layer)?;
-        let mut written = file.begin(layer.table, "id", rows.schema_ref())?;
+        let mut written = file.begin(layer.table, "id", rows.schema_ref(), &warnings())?;
         file.insert(&mut written, &rows)?;
         file.end(&written)?;
     }

@@ -11,6 +11,7 @@ use bytesize::ByteSize;
 use geofed_agent::Agent;
 use geofed_shared::serving::{self, Server};
 use geofed_shared::{Error, ErrorKind, Result};
+use geofed_web::Example;
 use indicatif::HumanCount;
 use itertools::Itertools;
 use tokio::net::TcpListener;
@@ -27,12 +28,16 @@ use region::Layer;
 /// Paragraphs, each a comment that puts a question and the SQL that answers it.
 const QUESTIONS: &str = include_str!("questions.sql");
 
+/// More such paragraphs for the console, whose answers are shapes.
+const MAPS: &str = include_str!("maps.sql");
+
 /// The policy of one custodian, and a question that it refuses.
 const GUARDED_SITE: &str = "environment";
 const POLICY: &str = include_str!("policy.toml");
 const REFUSED: &str = include_str!("refused.sql");
 
 const POSTGRES_PORT: u16 = 7432;
+const WEB_PORT: u16 = 7480;
 
 const NEXT: &str = "SELECT s.name, z.zone FROM council.schools s \
                     JOIN planning.zoning z ON ST_Contains(z.geom, s.geom) LIMIT 5";
@@ -47,7 +52,7 @@ pub(crate) struct Arguments {
     #[arg(long, default_value_t = 1)]
     seed: u64,
 
-    /// Ask no questions, but keep the sites up until Ctrl-C, for QGIS, psql and other clients
+    /// Ask no questions, but keep the sites up until Ctrl-C, for the map console, QGIS, psql and other clients
     #[arg(long)]
     serve: bool,
 }
@@ -151,15 +156,40 @@ async fn keep_serving(coordinator: Coordinator) -> Result<(), Stop> {
     let postgres = server.port_on(listen(POSTGRES_PORT).await?);
     let port = postgres.number();
     geofed_postgres::serve(postgres, coordinator.engine().clone());
+    let web = server.port_on(listen(WEB_PORT).await?);
+    let web_port = web.number();
+    geofed_web::serve(
+        web,
+        coordinator.engine().clone(),
+        Default::default(),
+        examples(),
+    );
     writeln!(
         io::stdout(),
         "\nThe sites stay up until Ctrl-C. Any user may connect, with no password.\n\n\
+         console  http://127.0.0.1:{web_port}\n\
          QGIS     a PostgreSQL connection to host 127.0.0.1, port {port}, database geofed\n\
          psql     psql postgresql://analyst@127.0.0.1:{port}/geofed\n\
          GDAL     ogrinfo postgresql://analyst@127.0.0.1:{port}/geofed\n\
          geofed   geofed shell --server http://{address}"
     )?;
     Ok(server.serve(coordinator.services(), termination).await?)
+}
+
+/// Each under its question, which is the first sentence of its comment.
+fn examples() -> Vec<Example> {
+    let paragraphs = [MAPS, QUESTIONS, REFUSED]
+        .into_iter()
+        .flat_map(|all| all.trim().split("\n\n"));
+    let example = |sql: &str| Example {
+        title: sql
+            .trim_start_matches("-- ")
+            .split_inclusive('?')
+            .take(1)
+            .collect(),
+        sql: sql.to_owned(),
+    };
+    paragraphs.map(example).collect()
 }
 
 /// On loopback, and on any free port if that one is taken.

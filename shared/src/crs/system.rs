@@ -117,6 +117,10 @@ pub struct System {
 }
 
 impl System {
+    pub(crate) fn is_projected(&self) -> bool {
+        self.projection.is_some()
+    }
+
     pub fn new(srid: Srid) -> Result<Self> {
         if srid == Srid::UNKNOWN {
             return Err(Error::invalid(

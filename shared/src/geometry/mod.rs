@@ -31,6 +31,7 @@ pub(crate) mod text;
 pub(crate) mod traverse;
 pub mod tree;
 pub(crate) mod twkb;
+pub mod web_map;
 pub(crate) mod wkt;
 
 use std::fmt;

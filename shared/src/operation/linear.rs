@@ -4,6 +4,7 @@ use itertools::Itertools;
 
 use crate::Result;
 use crate::geometry::segment::length;
+use crate::geometry::sphere::Vector;
 use crate::geometry::traverse::{must_hold, path_length, segments};
 use crate::geometry::tree::{Part, Vertex};
 
@@ -177,6 +178,17 @@ fn stretches(
         }
     }
     stretches
+}
+
+/// The vertex at a share of the great circle between two others.
+pub(crate) fn along_arc(from: Vertex, to: Vertex, share: f64) -> Vertex {
+    let [start, end] = [from.xy, to.xy].map(Vector::from_degrees);
+    let angle = start.angle(end);
+    let place = start * ((1.0 - share) * angle).sin() + end * (share * angle).sin();
+    Vertex {
+        xy: place.degrees(),
+        ..from.toward(to, share)
+    }
 }
 
 /// Divides each edge into as many parts as `parts` says. `between` gives the vertex at a share of an edge.

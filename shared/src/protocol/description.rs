@@ -155,6 +155,12 @@ pub struct Statistics {
 }
 
 impl Statistics {
+    /// The size of all the table's values.
+    pub fn bytes(&self) -> f64 {
+        let width = |own: &ColumnStatistics| own.mean_bytes * (1.0 - own.null_fraction);
+        self.rows * self.columns.iter().map(width).sum::<f64>()
+    }
+
     pub fn column(&self, name: &str) -> Option<&ColumnStatistics> {
         self.columns.iter().find(|column| column.name == name)
     }

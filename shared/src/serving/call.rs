@@ -44,7 +44,7 @@ impl Call {
         request.extensions().get().cloned().unwrap_or_else(within)
     }
 
-    pub(super) fn new(headers: &HeaderMap) -> Self {
+    pub fn new(headers: &HeaderMap) -> Self {
         let header = |name| headers.get(name)?.to_str().ok();
         let timeout = header("grpc-timeout").and_then(parse_timeout);
         Self {

@@ -28,6 +28,7 @@ mod tokens;
 pub use call::{Call, Identity};
 pub use file::{decode_text, parse_toml, read_text, read_toml};
 pub use layer::{Admission, Gate, Permit, Reading};
+pub use oidc::{Endpoints, Provider};
 pub use options::{Options, parse_arguments};
 pub use peer::Peer;
 pub use port::{Access, Port};

@@ -11,7 +11,7 @@ use tokio_util::task::TaskTracker;
 
 use super::layer::Authentication;
 use super::tls::ServerTls;
-use super::{Identity, Presented, Reloading, listener};
+use super::{Identity, Presented, Provider, Reloading, listener};
 use crate::Result;
 
 /// What all the ports of a server have in common.
@@ -74,6 +74,11 @@ impl Access {
 
     pub fn takes_tokens(&self) -> bool {
         self.authentication.takes_tokens()
+    }
+
+    /// The issuer of the access tokens that it takes, if there is one.
+    pub async fn provider(&self) -> Option<Provider> {
+        Some(self.authentication.issuer.as_ref()?.provider().await)
     }
 
     /// Comes before a token is first identified, since it may need a key of its issuer's.

@@ -111,6 +111,10 @@ impl Server {
         Ok(self.port_on(listener))
     }
 
+    pub fn has_tls(&self) -> bool {
+        self.access.has_tls()
+    }
+
     pub fn port_on(&self, listener: TcpListener) -> Port {
         Port {
             listener,

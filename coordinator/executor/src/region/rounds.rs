@@ -199,7 +199,12 @@ impl<'a> Solver<'a> {
     async fn start(&self, step: Step<'a>) -> Result<Started<'a>> {
         let place = [self.cx.region, self.task.phase, self.number];
         let meter = self.cx.query.steps.begin(place, &step.title);
-        meter.lock().estimated_tuples.get_or_insert(0.0);
+        {
+            let mut metrics = meter.lock();
+            metrics.estimated_tuples.get_or_insert(0.0);
+            metrics.refines = step.operation.refines();
+            metrics.listed_input = step.operation.listed_input();
+        }
         timed(&meter, self.start_metered(step, Arc::clone(&meter))).await
     }
 

@@ -118,6 +118,31 @@ pub enum Reply<'a> {
     Output(Box<PushedOutput>),
 }
 
+impl Operation<'_> {
+    /// Whether it tests exact conditions, rather than only finding candidates.
+    pub fn refines(&self) -> bool {
+        match self {
+            Self::SiteJoin(join) => join.tables.iter().any(|(_, along)| along.is_some()),
+            Self::Join(_, Algorithm::AtSite) | Self::CrossJoin(_) | Self::Refine(_) => true,
+            Self::Scan(..) | Self::Probe(_) | Self::Join(..) => false,
+        }
+    }
+
+    /// The input whose rows its site returns one by one, neither joined nor grouped.
+    pub fn listed_input(&self) -> Option<usize> {
+        match self {
+            Self::Scan(table, _) | Self::Probe(Probe { table, .. }) => Some(table.scan.input),
+            Self::SiteJoin(join) => match (&join.tables[..], &join.reply) {
+                ([(scan, None)], Reply::Output(output)) if output.aggregates.is_none() => {
+                    Some(scan.input)
+                }
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+}
+
 impl<'a> DirectedEdge<'a> {
     pub fn near(self) -> &'a Operand {
         &self.edge.sides[self.from]

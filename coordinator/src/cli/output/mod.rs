@@ -1,77 +1,20 @@
-//! Where an answer goes, and in what form. Each format has a file.
+//! Where an answer goes: to standard output, or to a file that appears once it is whole.
 
-mod cell;
-mod csv;
-mod features;
-mod flatgeobuf;
-mod geopackage;
-mod geoparquet;
-mod grid;
-mod json;
-mod located;
-mod table;
-
-use std::collections::HashSet;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
+use geofed_formats::{Bytes, Encoder, Fault, Options, Warn};
+pub(crate) use geofed_formats::{Format, Grid};
 use geofed_shared::{Error, Result};
 use tempfile::TempPath;
 
-use super::Stop;
-pub(crate) use geopackage::GeoPackage;
-pub(crate) use grid::Grid;
-use json::{Json, Layout};
+use super::{Stop, complain};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub(crate) enum Format {
-    Table,
-    /// One line for each value
-    Expanded,
-    Csv,
-    Json,
-    /// One JSON object a line
-    Ndjson,
-    /// In WGS 84
-    Geojson,
-    Geoparquet,
-    Geopackage,
-    /// In the order of its index
-    Flatgeobuf,
-}
-
-impl Format {
-    fn is_binary(self) -> bool {
-        matches!(self, Self::Geoparquet | Self::Geopackage | Self::Flatgeobuf)
-    }
-
-    fn of(path: &Path) -> Result<Self> {
-        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-        match extension.to_str().unwrap_or_default() {
-            "txt" => Ok(Self::Table),
-            "csv" => Ok(Self::Csv),
-            "json" => Ok(Self::Json),
-            "ndjson" | "jsonl" => Ok(Self::Ndjson),
-            "geojson" => Ok(Self::Geojson),
-            "parquet" | "geoparquet" => Ok(Self::Geoparquet),
-            "gpkg" => Ok(Self::Geopackage),
-            "fgb" => Ok(Self::Flatgeobuf),
-            _ => Err(Error::invalid(format_args!(
-                "{}: end the name in .csv, .json, .ndjson, .geojson, .parquet, .gpkg, .fgb or .txt, or give --format",
-                path.display()
-            ))),
-        }
-    }
-}
-
-type Bytes = BufWriter<Box<dyn Write + Send>>;
-
-/// A format's state between the batches of one answer.
-trait Encoder: Send {
-    fn write(&mut self, batch: &RecordBatch, out: &mut Bytes) -> Result<(), Stop>;
-    fn finish(&mut self, out: &mut Bytes) -> Result<(), Stop>;
+pub(crate) fn warnings() -> Warn {
+    Arc::new(|message| complain("warning", message))
 }
 
 pub(crate) struct Output {
@@ -129,30 +72,13 @@ impl Output {
     pub(super) fn open(&self, schema: SchemaRef) -> Result<Writer> {
         let layer = self.file.as_deref().and_then(Path::file_stem);
         let layer = layer.map_or("answer".into(), |stem| stem.to_string_lossy().into_owned());
-        let located = |open| located::Located::new(schema.clone(), open).map(Box::new);
-        let encoder: Box<dyn Encoder> = match self.format {
-            Format::Table => Box::new(table::Table::new(&schema)),
-            Format::Expanded => Box::new(table::Expanded::default()),
-            Format::Csv => Box::new(csv::Csv::new(
-                &schema,
-                self.guard_formulas,
-                self.is_terminal(),
-            )),
-            Format::Json => Box::new(Json::new(&schema, Layout::Array)?),
-            Format::Ndjson => Box::new(Json::new(&schema, Layout::Lines)?),
-            Format::Geojson => located(Box::new(|schema| {
-                Ok(Box::new(Json::new(schema, Layout::Features)?))
-            }))?,
-            Format::Geoparquet => located(Box::new(|schema| {
-                Ok(Box::new(geoparquet::GeoParquet::new(schema)?))
-            }))?,
-            Format::Geopackage => located(Box::new(move |schema| {
-                Ok(Box::new(geopackage::Answer::new(&layer, schema)?))
-            }))?,
-            Format::Flatgeobuf => located(Box::new(move |schema| {
-                Ok(Box::new(flatgeobuf::FlatGeobuf::new(&layer, schema)?))
-            }))?,
+        let options = Options {
+            layer,
+            guard_formulas: self.guard_formulas,
+            is_terminal: self.is_terminal(),
+            warn: warnings(),
         };
+        let encoder = self.format.encoder(schema, options)?;
         let (out, draft) = match &self.file {
             Some(path) => create(path).map_err(|cause| cannot_write(path, cause))?,
             None => (Box::new(io::stdout()) as _, None),
@@ -232,7 +158,7 @@ impl Writer {
 
     async fn step(
         self,
-        work: impl FnOnce(&mut dyn Encoder, &mut Bytes) -> Result<(), Stop> + Send + 'static,
+        work: impl FnOnce(&mut dyn Encoder, &mut Bytes) -> Result<(), Fault> + Send + 'static,
     ) -> Result<Self, Stop> {
         let Self {
             encoding: (mut encoder, mut out),
@@ -248,27 +174,6 @@ impl Writer {
             draft,
         })
     }
-}
-
-/// The columns' names, for a format in which a second `name` would hide the first: it becomes `name_2`.
-/// The format takes two names as one if `fold` makes them equal.
-fn distinct_names(schema: &Schema, fold: fn(&str) -> String) -> Vec<String> {
-    let given: HashSet<_> = schema
-        .fields()
-        .iter()
-        .map(|field| fold(field.name()))
-        .collect();
-    let (mut names, mut taken) = (Vec::new(), HashSet::new());
-    for field in schema.fields() {
-        let numbered = (2..)
-            .map(|n| format!("{}_{n}", field.name()))
-            .filter(|name| !given.contains(&fold(name)));
-        let free = std::iter::once(field.name().clone())
-            .chain(numbered)
-            .find(|name| taken.insert(fold(name)));
-        names.extend(free);
-    }
-    names
 }
 
 #[cfg(test)]

@@ -1,7 +1,5 @@
-use std::sync::Arc;
-
 use arrow::array::{ArrayRef, BinaryArray, Float64Array, StringArray};
-use arrow::datatypes::{DataType, Field};
+use arrow::datatypes::{DataType, Field, Schema};
 use geofed_shared::geometry::{Srid, ewkb};
 
 use super::*;

@@ -124,7 +124,7 @@ impl Shell {
                 let columns = schema
                     .fields()
                     .iter()
-                    .map(|field| geofed_server::column::describe(field));
+                    .map(|field| geofed_engine::column::describe(field));
                 tables::print_one(&ListedTable {
                     columns: columns.collect(),
                     ..ListedTable::default()

@@ -121,7 +121,7 @@ pub(super) fn define(f: &mut Library) {
                     .max(0.0)
                     .exp2()
             };
-            linear::densify(&mut shape.root, parts, along_arc).map(|()| shape)
+            linear::densify(&mut shape.root, parts, linear::along_arc).map(|()| shape)
         },
     );
     f.scalar(
@@ -143,16 +143,6 @@ fn distance(a: &[u8], b: &[u8], on: &Spheroid, surface: Surface) -> Result<Optio
     );
     a.must_match(&b)
         .map(|()| sphere::distance(&a, &b, on, surface))
-}
-
-fn along_arc(from: Vertex, to: Vertex, share: f64) -> Vertex {
-    let [start, end] = [from.xy, to.xy].map(Vector::from_degrees);
-    let angle = start.angle(end);
-    let place = start * ((1.0 - share) * angle).sin() + end * (share * angle).sin();
-    Vertex {
-        xy: place.degrees(),
-        ..from.toward(to, share)
-    }
 }
 
 /// As PostGIS has it: the mean in space of the points, of the ends of the edges by their length, or

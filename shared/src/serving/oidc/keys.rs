@@ -21,7 +21,7 @@ const PAUSE: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Keys {
-    issuer: String,
+    pub(super) issuer: String,
     client: reqwest::Client,
     known: Mutex<Known>,
     fetching: tokio::sync::Mutex<()>,
@@ -31,8 +31,16 @@ pub(super) struct Keys {
 struct Known {
     /// Each with its id.
     keys: Vec<(Option<String>, Arc<DecodingKey>)>,
+    endpoints: Option<Endpoints>,
     /// When the last fetch ended, whether or not it worked.
     asked: Option<Instant>,
+}
+
+/// Where a browser signs in.
+#[derive(Clone, Debug)]
+pub struct Endpoints {
+    pub authorization: Url,
+    pub token: Url,
 }
 
 impl Keys {
@@ -57,6 +65,10 @@ impl Keys {
             .iter()
             .filter(|(own, _)| id.is_none() || own.as_deref() == id);
         fitting.map(|(_, key)| Arc::clone(key)).collect()
+    }
+
+    pub(super) fn endpoints(&self) -> Option<Endpoints> {
+        self.known.lock().endpoints.clone()
     }
 
     pub(super) fn are_old(&self) -> bool {
@@ -94,6 +106,8 @@ impl Keys {
         struct Discovery {
             issuer: String,
             jwks_uri: String,
+            authorization_endpoint: Option<String>,
+            token_endpoint: Option<String>,
         }
         #[derive(Deserialize)]
         struct KeySet {
@@ -109,6 +123,12 @@ impl Keys {
                 found.issuer
             )));
         }
+        let endpoint = |url: Option<String>| must_be_private(&url?).ok();
+        let endpoints = endpoint(found.authorization_endpoint).zip(endpoint(found.token_endpoint));
+        self.known.lock().endpoints = endpoints.map(|(authorization, token)| Endpoints {
+            authorization,
+            token,
+        });
         let set: KeySet = self.get(&found.jwks_uri).await?;
         // A set may also hold keys for encryption, and keys of kinds that are unknown here.
         let usable = set.keys.into_iter().filter_map(|key| {
@@ -145,14 +165,13 @@ impl Keys {
 }
 
 /// Whoever could change the keys on their way could log in as anybody.
-fn must_be_private(url: &str) -> Result<()> {
-    let is_private = Url::parse(url).is_ok_and(|url| match (url.scheme(), url.host()) {
+fn must_be_private(url: &str) -> Result<Url> {
+    let is_private = |url: &Url| match (url.scheme(), url.host()) {
         ("https", _) | ("http", Some(Host::Domain("localhost"))) => true,
         ("http", Some(Host::Ipv4(address))) => address.is_loopback(),
         ("http", Some(Host::Ipv6(address))) => address.is_loopback(),
         _ => false,
-    });
-    is_private
-        .then_some(())
-        .ok_or_else(|| Error::invalid(format_args!("{url} is no https:// URL")))
+    };
+    let private = Url::parse(url).ok().filter(is_private);
+    private.ok_or_else(|| Error::invalid(format_args!("{url} is no https:// URL")))
 }

@@ -7,6 +7,7 @@ use jsonwebtoken::errors::ErrorKind as Fault;
 use jsonwebtoken::{Validation, decode, decode_header};
 use serde_json::{Map, Value};
 
+pub use self::keys::Endpoints;
 use self::keys::Keys;
 use super::Identity;
 use crate::{Error, ErrorKind, Result};
@@ -35,7 +36,17 @@ pub struct Options {
     oidc_groups_claim: Option<String>,
 }
 
+/// What a browser needs to get an access token.
+#[derive(Clone, Debug)]
+pub struct Provider {
+    pub issuer: String,
+    pub audience: String,
+    /// `None` while the issuer has not told them.
+    pub endpoints: Option<Endpoints>,
+}
+
 pub(super) struct Issuer {
+    audience: String,
     keys: Keys,
     validation: Validation,
     name_claim: String,
@@ -58,6 +69,7 @@ impl Issuer {
         let claim = |given: &Option<String>, default: &str| given.clone().unwrap_or(default.into());
         Ok(Some(Self {
             keys: Keys::new(issuer).map_err(|error| error.context("--oidc-issuer"))?,
+            audience: audience.clone(),
             validation,
             name_claim: claim(&options.oidc_name_claim, "sub"),
             groups_claim: claim(&options.oidc_groups_claim, "groups"),
@@ -66,6 +78,17 @@ impl Issuer {
 
     pub(super) async fn fetch_keys(&self) {
         self.keys.refresh().await;
+    }
+
+    pub(super) async fn provider(&self) -> Provider {
+        if self.keys.endpoints().is_none() {
+            self.keys.refresh().await;
+        }
+        Provider {
+            issuer: self.keys.issuer.clone(),
+            audience: self.audience.clone(),
+            endpoints: self.keys.endpoints(),
+        }
     }
 
     /// Fetches the keys if they are old, or if the token may be signed with a new one.

@@ -1,5 +1,7 @@
 //! Shapefiles in a zip archive.
 
+use std::io::Read;
+
 use geofed_shared::{Error, Result};
 use zip::ZipArchive;
 use zip::result::ZipError;
@@ -36,8 +38,13 @@ pub(in crate::source::files) fn unzip(
         let wanted = format!("{}{extension}", &member[..member.len() - 3]);
         if let Some(name) = names.iter().find(|name| name.eq_ignore_ascii_case(&wanted)) {
             let file = Object::temporary(vec![name.clone()], |out| {
-                let mut packed = archive.by_name(name).map_err(failure)?;
-                std::io::copy(&mut packed, out).map(drop).map_err(from_io)
+                let packed = archive.by_name(name).map_err(failure)?;
+                let stated = packed.size();
+                let copied = std::io::copy(&mut packed.take(stated.saturating_add(1)), out);
+                match copied.map_err(from_io)? == stated {
+                    true => Ok(()),
+                    false => Err(Error::bad_data("its size is not what the archive states")),
+                }
             });
             files.push(file.map_err(|error| error.context(name))?);
         }
