@@ -231,7 +231,7 @@ def test_the_port_shares_tls_certificates_limits_and_the_drain(region, tmp_path)
         assert "certificate is required" in answer("SELECT 1")["error"]["message"]
         unread = start("SELECT n FROM generate_series(1, 3000000) n", *login, path="query?format=csv")
         assert unread.stdout.readline() == b"n\n"
-        assert "concurrent_queries" in answer("SELECT 1", *login)["error"]["message"]
+        assert "too busy" in answer("SELECT 1", *login)["error"]["message"]
         server.send_signal(signal.SIGTERM)
         assert sum(1 for _ in unread.stdout) == 3_000_000
         assert (unread.wait(), server.wait(timeout=60)) == (0, 0)
