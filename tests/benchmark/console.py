@@ -28,7 +28,7 @@ SELECT c.name, c.state, c.geom, round(coalesce(sum(
   ST_Length(ST_Intersection(c.geom, r.geom)::geography)), 0) / 1000) AS km
 FROM census.counties c
 LEFT JOIN hydro.rivers r ON ST_Intersects(c.geom, r.geom)
-WHERE c.state IN ('MO', 'IL', 'IA', 'AR', 'MN', 'WI', 'LA', 'MS', 'TN', 'KY')
+WHERE c.state IN ('MO', 'IL', 'IA', 'IN', 'KY', 'TN', 'AR')
 GROUP BY c.id"""
 
 # Presses Run, and gives the milliseconds until neither the answer nor the map is busy.
@@ -92,8 +92,10 @@ def run(args: argparse.Namespace) -> int:
     port, rows = free_port(), []
     bench, url = Bench(NETWORKS["wan" if args.picture else "lan"], timeout_s=120), f"http://127.0.0.1:{port}"
     expect.set_options(timeout=60_000)
-    with cluster.running(), bench.cleanup, sync_playwright() as playwright:
+    with cluster.running(), bench.cleanup:
         query = flight_query(open_flight(bench, start_geofed(bench, serving=("--web-listen", f"127.0.0.1:{port}"))))
+        # The links are forks, and would keep open the pipe to a Playwright that began before them.
+        playwright = bench.cleanup.enter_context(sync_playwright())
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=["--enable-unsafe-swiftshader"]
         )

@@ -200,6 +200,21 @@ def test_ask_within_a_drawn_box_or_polygon(console, schools):
     in_box = degrees.name[degrees.within(shapely.Polygon(corners).envelope)]
     assert sorted(name for _, name, _ in console.cells()) == sorted(in_box)
     assert 0 < len(in_triangle) < len(in_box) < len(schools)
+    dots = console.pixels(console.colour_of(console.layers))
+    console.page.mouse.click(*console.point(dots[0]))
+    expect(console.selected).to_contain_text("School")
+
+
+def test_ask_within_a_box_across_the_antimeridian(console):
+    console.run("SELECT 'SRID=4326;LINESTRING(170 -10, -170 10)'::geography AS route")
+    console.click("Draw a box")
+    for pixel in [(30, 200), (450, 450)]:
+        console.page.mouse.click(*console.point(pixel))
+    console.type("SELECT x FROM unnest(ARRAY[-175, 0, 175]) x WHERE ST_Within(ST_Point(x, 0, 4326), ")
+    console.click("Insert it at the cursor")
+    console.page.keyboard.insert_text(") ORDER BY x")
+    console.run()
+    assert console.cells() == [["-175"], ["175"]]
 
 
 def test_ask_with_a_dropped_file(console, region):
@@ -212,6 +227,12 @@ def test_ask_with_a_dropped_file(console, region):
     console.page.get_by_label("Settings").fill("x=x&y=y&srid=32756")
     with console.running():
         console.page.keyboard.press("Enter")
+    dots = console.pixels(console.colour_of(console.layers))
+    northmost = max(lakes.representative_point().to_crs(4326), key=lambda place: place.y)
+    assert console.place(dots[0]) == pytest.approx([northmost.x, northmost.y], abs=0.002)
+    with console.running():
+        console.page.locator("input[type=file]").set_input_files({"name": "lakes.xlsx", "mimeType": "", "buffer": b"."})
+    expect(console.answer.get_by_role("alert")).to_contain_text("lakes.xlsx is not named as")
     console.run(
         "SELECT well, l.name FROM my_wells w JOIN environment.lakes l ON ST_Contains(l.geom, w.geom) ORDER BY 1"
     )
@@ -297,6 +318,23 @@ def test_see_colours_layers_and_a_linked_selection(console):
     assert len(console.pixels(road)) > 300 and len(console.pixels(colours[0])) > 30
     console.click("Hide Road")
     assert len(console.pixels(road)) == 0 and len(console.pixels(colours[0])) > 30
+
+
+def test_see_small_shapes_as_dots_and_their_detail_from_close_by(console):
+    ring = "ST_Difference(ST_Buffer(p, 0.002), ST_Buffer(p, 0.001))"
+    console.run(f"SELECT x, {ring} AS geom FROM unnest(ARRAY[10, 20]) x, ST_Point(x, 50, 4326) p")
+    colour = console.colour_of(console.layers)
+    dots = console.pixels(colour)
+    assert console.place(dots.min(axis=0))[0] == pytest.approx(10, abs=0.1)
+    console.page.mouse.click(*console.point(dots.max(axis=0)))
+    expect(console.selected).to_contain_text("x20")
+    console.click("Clear the selection")
+    console.run("SELECT ST_Boundary(ST_Expand(ST_Point(20, 50, 4326), 0.0025)) AS frame")
+    picture = console.picture()
+    height, width, _ = picture.shape
+    across = picture[height // 2]
+    # The line through the middle meets the ring on both sides, and the hole between them.
+    assert [tuple(across[int(width * share)]) == LAND for share in [0.15, 0.3, 0.5, 0.7, 0.85]] == [1, 0, 1, 0, 1]
 
 
 def download(console, name):

@@ -179,6 +179,8 @@ def test_files_and_parameters_go_along(url, region, tmp_path):
     sql = "sql=SELECT l.name FROM mine m JOIN environment.lakes l ON ST_Contains(l.geom, m.geom) WHERE well = $1"
     for files in [["shp", "shx", "dbf", "prj"], ["gpkg"], ["fgb"], ["parquet"], ["shp.zip"]]:
         parts = [word for extension in files for word in ["-F", f"mine=@{tmp_path}/w.{extension}"]]
+        [typed] = curl(url, "-F", "sql=SELECT pg_typeof(geom)::text AS of FROM mine LIMIT 1", *parts)
+        assert typed == {"of": "geometry"}
         assert curl(url, "-F", sql, "-F", "parameter=b", *parts) == [{"name": lakes.name[1]}], files
 
 

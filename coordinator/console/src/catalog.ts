@@ -1,6 +1,7 @@
 // The sites and their tables, and the SQL that the console writes for a table.
 
 import { computed, signal } from "@preact/signals";
+import { ownTables, quoted } from "./files";
 import { faultOf, get } from "./http";
 import type { Catalog, Table, TableColumn } from "./protocol";
 
@@ -12,7 +13,8 @@ export const catalogFault = signal<string | null>(null);
 /** The `sql_name` of the table whose details and extent are shown. */
 export const opened = signal<string | null>(null);
 
-export const tables = computed(() => [
+export const tables = computed((): Table[] => [
+  ...ownTables.value.map((own) => ({ ...own, sql_name: quoted(own) })),
   ...(catalog.value?.sites.flatMap((site) => site.tables) ?? []),
   ...(catalog.value?.views ?? []),
 ]);
@@ -33,7 +35,8 @@ export function shapeColumn(table: Table): TableColumn | undefined {
 /** Those that a query seems to name, in its order. */
 export function tablesIn(sql: string): Table[] {
   const text = sql.toLowerCase();
-  const at = (table: Table): number => text.indexOf(table.sql_name.toLowerCase());
+  const at = (table: Table): number =>
+    text.replaceAll('"', "").indexOf(table.sql_name.toLowerCase().replaceAll('"', ""));
   return tables.value.filter((table) => at(table) >= 0).sort((a, b) => at(a) - at(b));
 }
 

@@ -1,12 +1,15 @@
 // The user's own files. They stay in the page, and go along with each query that names them.
 
 import { signal } from "@preact/signals";
+import type { TableColumn } from "./protocol";
 
 export interface OwnTable {
   name: string;
   files: File[];
   /** As after the `?` in a file's path. */
   settings: string;
+  /** Empty until it has been read. */
+  columns: TableColumn[];
 }
 
 const MOST_BYTES = 64 << 20;
@@ -23,7 +26,7 @@ export async function addFiles(files: File[]): Promise<OwnTable[]> {
   // A browser can no longer read a file once it has been saved again.
   const copies = await Promise.all(wanted.map(async (file) => new File([await file.arrayBuffer()], file.name)));
   const groups = Map.groupBy(copies, (file) => tableName(file.name));
-  const added = [...groups].map(([name, own]) => ({ name, files: own, settings: "" }));
+  const added = [...groups].map(([name, own]) => ({ name, files: own, settings: "", columns: [] }));
   ownTables.value = [...ownTables.value.filter((table) => !groups.has(table.name)), ...added];
   return added;
 }
@@ -37,13 +40,15 @@ function tableName(file: string): string {
 }
 
 /** The name in SQL. It is quoted, since it could be a keyword. */
-export const quoted = ({ name }: OwnTable): string => `"${name}"`;
+export const quoted = ({ name }: { name: string }): string => `"${name.replaceAll('"', '""')}"`;
 
 export function form(sql: string, candidates: OwnTable[]): FormData {
   const body = new FormData();
   // A text field would have its line ends changed, and with them the position of an error.
   body.set("sql", new Blob([sql]));
-  const words = new Set(sql.toLowerCase().split(/[^\p{L}\p{N}_]+/u));
+  // A word in a comment or a string, or after a dot, names no table of the user's.
+  const code = sql.toLowerCase().replace(/--.*|\/\*[^]*?\*\/|'[^']*'|\."?[\p{L}\p{N}_]+/gu, " ");
+  const words = new Set(code.split(/[^\p{L}\p{N}_]+/u));
   for (const table of candidates.filter(({ name }) => words.has(name))) {
     for (const file of table.files) body.append(table.name, file);
     body.set(`${table.name}.settings`, table.settings);

@@ -127,12 +127,12 @@ export interface AnswerColumn extends Column {
 
 export type Row = (string | null)[];
 
-/** The number of its row, its box, and its geometry as the text of GeoJSON. */
-export type Shape = [number, Box, string];
+/** One point, line or polygon: the number of its row, its dimension, and x and y by turns for each ring. */
+export type SentFigure = [number, 0 | 1 | 2, number[][]];
 
 /** One line of the response to a query. */
 export type Event =
   | { columns: AnswerColumn[] }
-  | { rows: { cells: Row[]; earth: Shape[]; plane: Shape[]; unplaced: number } }
+  | { rows: { cells: Row[]; earth: SentFigure[]; plane: SentFigure[]; unplaced: number } }
   | { progress: Traffic[] }
   | { end: Ending };

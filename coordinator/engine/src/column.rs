@@ -1,8 +1,12 @@
-//! What a column of a result, or of a client's parameters, holds.
+//! What a column of a result, or of a client's table or parameters, holds.
 
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, LargeBinaryArray, RecordBatch};
 use arrow::datatypes::{DataType, Field};
-use geofed_shared::geometry::{Space, Srid};
+use geofed_shared::geometry::{Space, Srid, ewkb};
 use geofed_shared::protocol::v1::{DatumKind, ResultColumn};
+use geofed_shared::types::convert;
 use geofed_shared::{Error, Result, crs};
 use serde_json::Value;
 
@@ -37,6 +41,54 @@ impl Shapes {
             space: if planar { Space::Plane } else { Space::Sphere },
             srid,
         }))
+    }
+
+    /// A client's WKB as the engine holds a shape. An SRID inside it outranks the column's.
+    pub fn ewkb(self, wkb: &[u8]) -> Result<Vec<u8>> {
+        let srid = match (self.space, self.srid) {
+            (Space::Sphere, Srid::UNKNOWN) => Srid::WGS84,
+            (_, srid) => srid,
+        };
+        let mut normal = Vec::new();
+        ewkb::normalize(wkb, srid, &mut normal).map_err(Error::invalid)?;
+        Ok(normal)
+    }
+}
+
+/// The engine tells a shape by its Arrow type, and keeps its CRS within it.
+pub fn with_own_shapes(batch: &RecordBatch) -> Result<RecordBatch> {
+    let column =
+        |field: &Field, array: &ArrayRef| match (Shapes::of(field)?, field.extension_type_name()) {
+            (Some(shapes), _) => {
+                let given = convert(array, &DataType::Binary)?;
+                let own = given
+                    .as_binary::<i32>()
+                    .iter()
+                    .map(|wkb| wkb.map(|wkb| shapes.ewkb(wkb)).transpose());
+                convert(
+                    &own.collect::<Result<LargeBinaryArray>>()?,
+                    &shapes.space.data_type(),
+                )
+            }
+            (_, Some(name)) if name.starts_with("geoarrow.") => {
+                Err(Error::unsupported("send its shapes as WKB"))
+            }
+            _ if array.data_type().is_binary() => convert(array, &DataType::Binary),
+            _ => Ok(Arc::clone(array)),
+        };
+    let columns = batch
+        .schema_ref()
+        .fields()
+        .iter()
+        .zip(batch.columns())
+        .map(|(field, array)| {
+            let own = column(field, array)
+                .map_err(|error| error.context(format_args!("column {}", field.name())));
+            Ok((field.name(), own?, true))
+        });
+    match columns.collect::<Result<Vec<_>>>()? {
+        columns if columns.is_empty() => Ok(batch.clone()),
+        columns => Ok(RecordBatch::try_from_iter_with_nullable(columns)?),
     }
 }
 

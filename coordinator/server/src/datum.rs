@@ -7,7 +7,7 @@ use arrow::datatypes::{
 };
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::ScalarValue;
-use geofed_shared::geometry::{Space, Srid, ewkb};
+use geofed_shared::geometry::{Space, Srid};
 use geofed_shared::protocol::v1::datum::Kind;
 use geofed_shared::protocol::v1::{Datum, DatumKind, ResultRow, ResultRows};
 use geofed_shared::types::convert;
@@ -102,14 +102,8 @@ pub(super) fn parameters(data: Vec<Datum>) -> Result<Vec<Parameter>> {
 
 fn parameter(datum: Datum) -> Result<ScalarValue> {
     let shape = |wkb: Vec<u8>, space| {
-        ewkb(
-            &wkb,
-            Shapes {
-                space,
-                srid: Srid::UNKNOWN,
-            },
-        )
-        .map(Some)
+        let srid = Srid::UNKNOWN;
+        Shapes { space, srid }.ewkb(&wkb).map(Some)
     };
     Ok(match datum.kind {
         None => ScalarValue::Null,
@@ -152,18 +146,6 @@ fn decimal(text: &str) -> Result<ScalarValue> {
             "a decimal is written as in -12.50, with at most 38 digits",
         )),
     }
-}
-
-/// A client's WKB as the engine holds a shape. An SRID inside it outranks the column's.
-pub(super) fn ewkb(wkb: &[u8], Shapes { space, srid }: Shapes) -> Result<Vec<u8>> {
-    let srid = if space == Space::Sphere && srid == Srid::UNKNOWN {
-        Srid::WGS84
-    } else {
-        srid
-    };
-    let mut normal = Vec::new();
-    ewkb::normalize(wkb, srid, &mut normal).map_err(Error::invalid)?;
-    Ok(normal)
 }
 
 #[cfg(test)]

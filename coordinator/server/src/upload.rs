@@ -1,10 +1,8 @@
 //! Takes the Arrow data that a client sends, as a table or as parameters, and gives the engine's batches.
 
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, LargeBinaryArray, RecordBatch};
-use arrow::datatypes::{DataType, Field};
+use arrow::array::RecordBatch;
 use arrow::ipc::root_as_message;
 use arrow_flight::FlightData;
 use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
@@ -12,12 +10,10 @@ use arrow_flight::error::FlightError;
 use bytes::{Buf, Bytes};
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use geofed_shared::serving::compute_for;
-use geofed_shared::types::convert;
 use geofed_shared::{Error, Result};
 use tonic::Status;
 
-use crate::column::Shapes;
-use crate::datum;
+use crate::column::with_own_shapes;
 
 /// A batch of NULLs takes no bytes, however many rows it says it has.
 const MOST_BATCH_ROWS: i64 = 1 << 24;
@@ -100,42 +96,5 @@ fn bounded(message: FlightData) -> Result<FlightData> {
             "a batch has over {MOST_BATCH_ROWS} rows"
         ))),
         _ => Ok(message),
-    }
-}
-
-/// The engine tells a shape by its Arrow type, and keeps its CRS within it.
-fn with_own_shapes(batch: &RecordBatch) -> Result<RecordBatch> {
-    let column =
-        |field: &Field, array: &ArrayRef| match (Shapes::of(field)?, field.extension_type_name()) {
-            (Some(shapes), _) => {
-                let given = convert(array, &DataType::Binary)?;
-                let own = given
-                    .as_binary::<i32>()
-                    .iter()
-                    .map(|wkb| wkb.map(|wkb| datum::ewkb(wkb, shapes)).transpose());
-                convert(
-                    &own.collect::<Result<LargeBinaryArray>>()?,
-                    &shapes.space.data_type(),
-                )
-            }
-            (_, Some(name)) if name.starts_with("geoarrow.") => {
-                Err(Error::unsupported("send its shapes as WKB"))
-            }
-            _ if array.data_type().is_binary() => convert(array, &DataType::Binary),
-            _ => Ok(Arc::clone(array)),
-        };
-    let columns = batch
-        .schema_ref()
-        .fields()
-        .iter()
-        .zip(batch.columns())
-        .map(|(field, array)| {
-            let own = column(field, array)
-                .map_err(|error| error.context(format_args!("column {}", field.name())));
-            Ok((field.name(), own?, true))
-        });
-    match columns.collect::<Result<Vec<_>>>()? {
-        columns if columns.is_empty() => Ok(batch.clone()),
-        columns => Ok(RecordBatch::try_from_iter_with_nullable(columns)?),
     }
 }

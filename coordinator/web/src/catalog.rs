@@ -7,7 +7,7 @@ use futures::future::join_all;
 use geofed_catalog::{Caller, Catalog, Site};
 use geofed_engine::Engine;
 use geofed_shared::geometry::tree::Geometry;
-use geofed_shared::geometry::web_map::{Placed, WebMap};
+use geofed_shared::geometry::web_map::{Placed, WebMap, corners};
 use geofed_shared::geometry::{Bbox, Space, Srid};
 use geofed_shared::protocol::{Column, Table, Travel};
 use geofed_shared::serving::compute;
@@ -120,7 +120,7 @@ fn extent(table: &Table, column: &Column, map: &mut WebMap) -> Option<[f64; 4]> 
         all = all.intersection(&Bbox::new(-360.0, -90.0, 360.0, 90.0));
     }
     match map.place(Geometry::read(&all.to_ewkb(srid)).ok()?, Space::Plane) {
-        Placed::OnEarth(drawing) => Some(drawing.corners()),
+        Placed::OnEarth(part) => Some(corners(part.runs())),
         _ => None,
     }
 }

@@ -8,6 +8,7 @@ use axum::extract::Request;
 use bytes::Bytes;
 use datafusion::common::ScalarValue;
 use geofed_catalog::Caller;
+use geofed_engine::column::with_own_shapes;
 use geofed_engine::{Engine, Query};
 use geofed_shared::{Error, Result};
 use geofed_sql::{Parameter, Session, Temporary};
@@ -118,7 +119,7 @@ async fn load(engine: Engine, uploads: BTreeMap<String, Upload>) -> Result<Tempo
         let prefix = folder.path().join("").display().to_string();
         let read = async {
             let location = upload.save(&prefix)?;
-            let take = |batch| engine.load(&mut tables, &name, &batch);
+            let take = |batch| engine.load(&mut tables, &name, &with_own_shapes(&batch)?);
             geofed_agent::read_file(&location, &name, geofed_engine::field, take).await
         };
         read.await.map_err(|mut error| {

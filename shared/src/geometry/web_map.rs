@@ -1,4 +1,4 @@
-//! Takes a shape in any CRS, and gives the GeoJSON that a web map draws in the same place.
+//! Takes a shape in any CRS, and gives the shape that a web map draws in the same place.
 //!
 //! A web map joins vertices by lines that are straight in its own projection, and knows no antimeridian
 //! and no pole. So long edges are divided, and longitudes run on past 180 degrees.
@@ -8,13 +8,10 @@ use std::collections::HashMap;
 use geo::Coord;
 
 use super::tree::{Axes, Geometry, Part, Vertex};
-use super::{Bbox, Space, Srid, geojson};
+use super::{Bbox, Space, Srid};
 use crate::Result;
 use crate::crs::{System, Transform};
 use crate::operation::linear;
-
-/// About a centimetre.
-const DECIMALS: usize = 7;
 
 /// The longest edge that is left whole, in degrees and in the units of a projection.
 const LONGEST_DEGREES: f64 = 1.0;
@@ -24,31 +21,12 @@ const MOST_PARTS: f64 = 360.0;
 #[derive(Debug, PartialEq)]
 pub enum Placed {
     /// In WGS 84.
-    OnEarth(Drawing),
+    OnEarth(Part),
     /// In its own coordinates, since it has no known CRS.
-    OnPlane(Drawing),
+    OnPlane(Part),
     /// Some vertex has no place in its CRS.
     Nowhere,
     Empty,
-}
-
-#[derive(Debug, PartialEq)]
-pub struct Drawing {
-    pub geojson: String,
-    bbox: Bbox,
-}
-
-impl Drawing {
-    /// West, south, east and north.
-    pub fn corners(&self) -> [f64; 4] {
-        let Bbox {
-            min_x,
-            min_y,
-            max_x,
-            max_y,
-        } = self.bbox;
-        [min_x, min_y, max_x, max_y]
-    }
 }
 
 /// For each SRID that it has met: the way to WGS 84, and the longest edge.
@@ -62,12 +40,16 @@ impl WebMap {
         if shape.root.is_empty() {
             return Placed::Empty;
         }
+        let is_finite = |vertex: &mut Vertex| vertex.xy.x.is_finite() && vertex.xy.y.is_finite();
+        if !shape.root.vertices_mut().all(is_finite) {
+            return Placed::Nowhere;
+        }
         let route = self.0.entry(shape.srid);
         let placed = match route.or_insert_with_key(|srid| route_from(*srid).ok()) {
-            None => drawing(&shape, usize::MAX).map(Placed::OnPlane),
-            Some((transform, longest)) => to_degrees(shape, space, transform, *longest)
-                .and_then(|shape| drawing(&shape, DECIMALS))
-                .map(Placed::OnEarth),
+            None => Some(Placed::OnPlane(shape.root)),
+            Some((transform, longest)) => {
+                to_degrees(shape, space, transform, *longest).map(Placed::OnEarth)
+            }
         };
         placed.unwrap_or(Placed::Nowhere)
     }
@@ -86,7 +68,7 @@ fn to_degrees(
     space: Space,
     transform: &Transform,
     longest: f64,
-) -> Option<Geometry> {
+) -> Option<Part> {
     let parts = |from: Vertex, to: Vertex| (from.distance(to) / longest).ceil().min(MOST_PARTS);
     let between = match space {
         Space::Plane => Vertex::toward,
@@ -97,7 +79,7 @@ fn to_degrees(
     let is_place = |vertex: &mut Vertex| vertex.xy.x.abs() <= 360.0 && vertex.xy.y.abs() <= 90.001;
     shape.root.vertices_mut().all(is_place).then_some(())?;
     unwrap_part(&mut shape.root);
-    Some(shape)
+    Some(shape.root)
 }
 
 fn unwrap_part(part: &mut Part) {
@@ -109,7 +91,8 @@ fn unwrap_part(part: &mut Part) {
             for ring in rings {
                 unwrap_path(ring, middle);
                 close_at_pole(ring);
-                middle.get_or_insert_with(|| bounds([&ring[..]]).center().0);
+                let [west, _, east, _] = corners([&ring[..]]);
+                middle.get_or_insert(west.midpoint(east));
             }
         }
         Part::Many(_, members) => members.iter_mut().for_each(unwrap_part),
@@ -135,21 +118,14 @@ fn close_at_pole(ring: &mut Vec<Vertex>) {
     }
 }
 
-fn bounds<'a>(runs: impl IntoIterator<Item = &'a [Vertex]>) -> Bbox {
-    let vertices = runs.into_iter().flatten();
-    vertices.fold(Bbox::EMPTY, |all, Vertex { xy, .. }| {
-        all.union(&Bbox::point(xy.x, xy.y))
-    })
-}
-
-fn drawing(shape: &Geometry, decimals: usize) -> Option<Drawing> {
-    let runs = shape.root.runs();
-    let is_finite = |Vertex { xy, .. }: &Vertex| xy.x.is_finite() && xy.y.is_finite();
-    let mut vertices = runs.iter().copied().flatten();
-    vertices.all(is_finite).then(|| Drawing {
-        geojson: geojson::write(shape, decimals, None, None),
-        bbox: bounds(runs.iter().copied()),
-    })
+/// West, south, east and north.
+pub fn corners<'a>(runs: impl IntoIterator<Item = &'a [Vertex]>) -> [f64; 4] {
+    let boxes = runs
+        .into_iter()
+        .flatten()
+        .map(|Vertex { xy, .. }| Bbox::point(xy.x, xy.y));
+    let all = boxes.fold(Bbox::EMPTY, |all, own| all.union(&own));
+    [all.min_x, all.min_y, all.max_x, all.max_y]
 }
 
 #[cfg(test)]
@@ -163,10 +139,10 @@ mod tests {
     }
 
     fn degrees(text: &str, space: Space) -> [f64; 4] {
-        let Placed::OnEarth(drawing) = placed(text, space) else {
+        let Placed::OnEarth(part) = placed(text, space) else {
             panic!("{text} is not on the earth")
         };
-        drawing.corners().map(f64::round)
+        corners(part.runs()).map(f64::round)
     }
 
     #[test]
@@ -195,10 +171,7 @@ mod tests {
         else {
             panic!("not on a plane")
         };
-        assert_eq!(
-            plain.geojson,
-            r#"{"type":"MultiPoint","coordinates":[[500000,0.123456789]]}"#
-        );
+        assert_eq!(corners(plain.runs()), [5e5, 0.123456789, 5e5, 0.123456789]);
         assert_eq!(
             placed("SRID=4326;POINT(5e5 1)", Space::Plane),
             Placed::Nowhere

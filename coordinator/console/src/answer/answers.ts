@@ -6,12 +6,13 @@ import { form, ownTables, type OwnTable } from "../files";
 import { faultOf, lines, Refusal, request } from "../http";
 import { remember, titleOf } from "../library";
 import { freeColour } from "../map/colours";
-import type { AnswerColumn, Ending, Event, Fault, Row, Shape, Traffic } from "../protocol";
+import { figureOf, type Figure } from "../map/figures";
+import type { AnswerColumn, Ending, Event, Fault, Row, Traffic } from "../protocol";
 
 /** Shapes with a CRS lie on the earth, and the others on a plane. */
 export type Surface = "earth" | "plane";
 
-export interface Answer extends Record<Surface, Shape[]> {
+export interface Answer extends Record<Surface, Figure[]> {
   id: number;
   title: string;
   sql: string;
@@ -126,8 +127,8 @@ async function receive(sql: string, stop: AbortSignal): Promise<Answer> {
           ownTables: sent,
           columns,
           rows: parts.flatMap((part) => part.cells),
-          earth: parts.flatMap((part) => part.earth),
-          plane: parts.flatMap((part) => part.plane),
+          earth: parts.flatMap((part) => part.earth).map(figureOf),
+          plane: parts.flatMap((part) => part.plane).map(figureOf),
           unplaced: parts.reduce((sum, part) => sum + part.unplaced, 0),
           ending: event.end,
           colour: "",

@@ -35,7 +35,7 @@ const qualified = computed(() => {
   const namespace = (tables: Table[], detail: string) =>
     tables.map((table) => {
       const self = { label: table.name.split(".").at(-1) ?? "", type: "class", detail };
-      const apply = /^[a-z_][a-z\d_]*$/.test(self.label) ? undefined : `"${self.label.replaceAll('"', '""')}"`;
+      const apply = /^[a-z_][a-z\d_]*$/.test(self.label) ? undefined : quoted({ name: self.label });
       return [table.name, { self: { ...self, apply }, children: columnsOf(table) }] as const;
     });
   const sites = (catalog.value?.sites ?? []).map(({ name, tables }) => {

@@ -75,9 +75,9 @@ export function insertText(text: string): void {
 }
 
 /** Runs a query that the console has written, and shows its text unless the user's own is there. */
-export function runWritten(sql: string): void {
+export function runWritten(sql: string): Promise<void> {
   if (draft.value.trim() === "" || draft.value === offered) replaceText(sql);
-  void run(sql);
+  return run(sql);
 }
 
 /** Runs the selection, or else all the text. */

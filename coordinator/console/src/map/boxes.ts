@@ -1,4 +1,4 @@
-import type { Box, Shape } from "../protocol";
+import type { Box } from "../protocol";
 
 export function union(boxes: Box[]): Box | null {
   if (boxes.length === 0) return null;
@@ -10,7 +10,7 @@ export function union(boxes: Box[]): Box | null {
   ]);
 }
 
-export const boundsOf = (shapes: Shape[]): Box | null => union(shapes.map(([, box]) => box));
+export const boundsOf = (figures: { box: Box }[]): Box | null => union(figures.map(({ box }) => box));
 
 export type Position = [number, number];
 

@@ -6,6 +6,7 @@ import { current, layers, removeLayer, selection, show, type Answer } from "../a
 import { opened, selectFrom, shapeColumn, tables, tablesIn } from "../catalog";
 import { IconButton } from "../controls";
 import { draft, editor, insertText, replaceText } from "../editor/editor";
+import type { Table } from "../protocol";
 import { legendOf } from "./colours";
 import { choose, sketch, sketchAsSql, tool } from "./sketch";
 import { surface } from "./surface";
@@ -131,9 +132,13 @@ const HINTS = {
 export function Sketch(): JSX.Element | null {
   const kind = tool.value ?? sketch.value?.tool;
   if (kind === undefined) return null;
-  const spatial = tables.value.filter(shapeColumn);
+  const fits = (table: Table): boolean => {
+    const column = shapeColumn(table);
+    return column !== undefined && (column.srid === null) === (surface.value === "plane");
+  };
+  const spatial = tables.value.filter(fits);
   const likeliest = [...tablesIn(draft.value), ...spatial.filter(({ sql_name }) => sql_name === opened.value)].find(
-    shapeColumn,
+    fits,
   );
   const write = (event: Event): void => {
     event.preventDefault();

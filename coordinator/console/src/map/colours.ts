@@ -8,12 +8,6 @@ const RAMP = ["#f3e27a", "#9fd47c", "#45b58f", "#2b8ca8", "#3b5fae", "#5a3a97"];
 const OTHER = "#98a1ad";
 const NULL = "#5f6773";
 
-const DIGITS = new Intl.NumberFormat("en", {
-  maximumSignificantDigits: 4,
-  maximumFractionDigits: 0,
-  roundingPriority: "morePrecision",
-});
-
 export function freeColour(taken: string[]): string {
   return CATEGORIES.find((colour) => !taken.includes(colour)) ?? OTHER;
 }
@@ -68,12 +62,20 @@ function quantiles(cells: string[]): Classes {
     distinct.length <= RAMP.length
       ? [...distinct]
       : [...new Set(cuts.map((cut, at) => (at > 0 ? Math.max(cut, second) : cut)))];
-  const entries = starts.map((start, at) => {
-    const end = distinct.findLast((value) => value < (starts[at + 1] ?? Infinity)) ?? start;
-    return {
-      label: start === end ? DIGITS.format(start) : `${DIGITS.format(start)} to ${DIGITS.format(end)}`,
-      colour: RAMP[Math.round((at * (RAMP.length - 1)) / Math.max(starts.length - 1, 1))] ?? OTHER,
-    };
-  });
+  const ends = starts.map((start, at) => distinct.findLast((value) => value < (starts[at + 1] ?? Infinity)) ?? start);
+  const written = formatFor([...starts, ...ends.slice(-1)]);
+  const entries = starts.map((start, at) => ({
+    label: [...new Set([start, ends[at] ?? start])].map(written).join(" to "),
+    colour: RAMP[Math.round((at * (RAMP.length - 1)) / Math.max(starts.length - 1, 1))] ?? OTHER,
+  }));
   return [entries, (cell) => starts.findLastIndex((start) => start <= Number(cell))];
+}
+
+/** With the fewest digits that tell the numbers apart. */
+function formatFor(numbers: number[], maximumSignificantDigits = 3): (number: number) => string {
+  const options = { maximumSignificantDigits, maximumFractionDigits: 0, roundingPriority: "morePrecision" } as const;
+  const format = new Intl.NumberFormat("en", options);
+  const write = (number: number): string => format.format(number);
+  const isClear = new Set(numbers.map(write)).size === new Set(numbers).size || maximumSignificantDigits >= 17;
+  return isClear ? write : formatFor(numbers, maximumSignificantDigits + 1);
 }

@@ -1,99 +1,106 @@
 // One answer's source and style layers on the map.
 
-import type { ExpressionSpecification, GeoJSONSource, LayerSpecification, Map } from "maplibre-gl";
+import type { ExpressionSpecification, GeoJSONSource, LayerSpecification, LngLat, Map } from "maplibre-gl";
 import type { Answer } from "../answer/answers";
-import type { Shape } from "../protocol";
+import type { Box } from "../protocol";
 import { NOTHING, themed } from "./basemap";
 import type { Legend } from "./colours";
+import { centreOf, generalize, type Figure, type Window } from "./figures";
 import type { Frame } from "./frame";
 
-/** With more points, each is drawn smaller and without an outline. */
-const FEW_POINTS = 3000;
+/** With more figures, lines are thinner, and points smaller and without an outline. */
+const FEW = 3000;
+
+/** The share of the view that is prepared beyond each of its edges, for panning. */
+const MARGIN = 0.75;
+/** By this factor the map may zoom before the figures are prepared anew. */
+const ZOOM = 1.6;
 
 export const isKind = (kind: string): ExpressionSpecification => ["==", ["geometry-type"], kind];
 
-/** The text of a FeatureCollection, in parts. Each feature's id is the number of its row. */
-export function features(shapes: Shape[], frame: Frame, legend: Legend | null): string[] {
-  const parts = ['{"type":"FeatureCollection","features":['];
-  for (let start = 0; start < shapes.length; start += 1000) {
-    const written = shapes.slice(start, start + 1000).map(([row, , geometry]) => {
-      const properties = legend ? `{"colour":"${legend.colourOf(row)}"}` : "null";
-      return `{"type":"Feature","id":${row},"properties":${properties},"geometry":${frame.geometry(geometry)}}`;
-    });
-    parts.push(start > 0 ? "," : "", written.join(","));
-  }
-  return [...parts, "]}"];
+export function fill(map: Map, source: string, data: GeoJSON.GeoJSON = NOTHING): void {
+  void map.getSource<GeoJSONSource>(source)?.setData(data);
 }
 
 export class Drawn {
   readonly source: string;
   readonly layers: string[];
-  private readonly url: string;
+  private prepared: Window | null = null;
+  private dots: Figure[] = [];
 
-  /** Its layers go beneath the one named `above`. */
   constructor(
     private readonly map: Map,
     readonly answer: Answer,
-    shapes: Shape[],
+    private readonly figures: Figure[],
     readonly frame: Frame,
     readonly legend: Legend | null,
-    above: string,
   ) {
     const source = (this.source = `answer-${answer.id}`);
-    // The map's worker reads the URL, so the page never parses the shapes.
-    this.url = URL.createObjectURL(new Blob(features(shapes, frame, legend)));
-    map.addSource(source, { type: "geojson", data: this.url, buffer: 16, maxzoom: 20 });
-    const colour: ExpressionSpecification | string = legend ? ["get", "colour"] : answer.colour;
-    const types = new Set(shapes.map(([, , geometry]) => geometry.slice(0, 24)));
-    const has = (kind: string): boolean => [...types].some((type) => type.includes(kind) || type.includes("Geometry"));
-    const isFew = shapes.length <= FEW_POINTS;
-    const wanted: (LayerSpecification | false)[] = [
-      has("Polygon") && {
+    map.addSource(source, { type: "geojson", data: NOTHING, buffer: 16, maxzoom: 22 });
+    const colour: ExpressionSpecification = ["get", "colour"];
+    const isFew = figures.length <= FEW;
+    const layers: LayerSpecification[] = [
+      {
         id: `${source}-areas`,
         type: "fill",
         source,
         filter: isKind("Polygon"),
         paint: { "fill-color": colour, "fill-opacity": legend ? 0.85 : 0.55, "fill-antialias": false },
       },
-      has("Polygon") && {
-        id: `${source}-outlines`,
-        type: "line",
-        source,
-        filter: isKind("Polygon"),
-        layout: { "line-join": "bevel" },
-        paint: { "line-color": colour, "line-width": isFew ? 1.1 : 0.6 },
-      },
-      has("LineString") && {
+      {
         id: `${source}-lines`,
         type: "line",
         source,
-        filter: isKind("LineString"),
-        paint: { "line-color": colour, "line-width": isFew ? 2 : 1 },
+        filter: ["!", isKind("Point")],
+        layout: { "line-join": "bevel" },
+        paint: { "line-color": colour, "line-width": ["case", isKind("Polygon"), isFew ? 1.1 : 0.6, isFew ? 2 : 1] },
       },
-      has("Point") && {
-        id: `${source}-points`,
+      {
+        id: `${source}-dots`,
         type: "circle",
         source,
         filter: isKind("Point"),
         paint: {
           "circle-color": colour,
-          "circle-radius": isFew ? 5 : 2,
+          "circle-radius": isFew ? ["case", ["get", "isPoint"], 5, 2] : 2,
           "circle-stroke-color": themed("paper"),
-          "circle-stroke-width": isFew ? 1 : 0,
+          "circle-stroke-width": isFew ? ["case", ["get", "isPoint"], 1, 0] : 0,
         },
       },
     ];
-    this.layers = wanted.filter((layer) => layer !== false).map((layer) => (map.addLayer(layer, above), layer.id));
+    for (const layer of layers) map.addLayer(layer);
+    this.layers = layers.map((layer) => layer.id);
+  }
+
+  /** Gives the map the figures for a view, unless it has them. Returns whether it did. */
+  prepare({ box: [west, south, east, north], pixel }: Window): boolean {
+    const { box, pixel: before = 0 } = this.prepared ?? {};
+    const holds = box && box[0] <= west && box[1] <= south && box[2] >= east && box[3] >= north;
+    if (!this.answer.isVisible.peek() || (holds && pixel < before * ZOOM && pixel > before / ZOOM)) return false;
+    const [dx, dy] = [MARGIN * (east - west), MARGIN * (north - south)];
+    const wider: Box = [west - dx, south - dy, east + dx, north + dy];
+    this.prepared = { box: wider, pixel };
+    const colourOf = this.legend?.colourOf ?? (() => this.answer.colour);
+    const { features, dots } = generalize(this.figures, this.prepared, this.frame, colourOf);
+    this.dots = dots;
+    fill(this.map, this.source, { type: "FeatureCollection", features });
+    return true;
+  }
+
+  /** The row of the dot nearest to a place. */
+  dotAt(place: LngLat): number | undefined {
+    const [x, y] = this.frame.fromMap(place);
+    const distance = (dot: Figure): number => {
+      const [ownX, ownY] = centreOf(dot);
+      const across = ownX + this.frame.turnTo(x - 180, ownX) - x;
+      return Math.hypot(across, this.frame.height(ownY) - this.frame.height(y));
+    };
+    const distances = this.dots.map(distance);
+    return this.dots[distances.indexOf(distances.reduce((a, b) => Math.min(a, b), Infinity))]?.row;
   }
 
   remove(): void {
     for (const layer of this.layers) this.map.removeLayer(layer);
     this.map.removeSource(this.source);
-    URL.revokeObjectURL(this.url);
   }
-}
-
-/** For the small sources, whose data changes. */
-export function fill(map: Map, source: string, data: GeoJSON.GeoJSON = NOTHING): void {
-  void map.getSource<GeoJSONSource>(source)?.setData(data);
 }

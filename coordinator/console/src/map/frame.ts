@@ -9,14 +9,20 @@ import type { Position } from "./boxes";
 export interface Frame {
   toMap: (position: Position) => Position;
   fromMap: (place: LngLat) => Position;
-  /** The same for the text of a GeoJSON geometry. */
-  geometry: (text: string) => string;
+  /** How high up the map a y lies, in the units of x. */
+  height: (y: number) => number;
+  /** The whole turns round the earth that bring `x` just east of `west`. */
+  turnTo: (west: number, x: number) => number;
 }
 
+const RADIANS = Math.PI / 180;
+const onMap = (latitude: number): number => Math.min(Math.max(latitude, -85.05), 85.05);
+
 export const EARTH: Frame = {
-  toMap: ([x, y]) => [x, Math.min(Math.max(y, -85), 85)],
+  toMap: ([x, y]) => [x, onMap(y)],
   fromMap: (place) => place.toArray(),
-  geometry: (text) => text,
+  height: (y) => Math.asinh(Math.tan(onMap(y) * RADIANS)) / RADIANS,
+  turnTo: (west, x) => 360 * Math.ceil((west - x) / 360),
 };
 
 export function planeFrame([west, south, east, north]: Box): Frame {
@@ -24,15 +30,14 @@ export function planeFrame([west, south, east, north]: Box): Frame {
   const scale = 8 * (Math.max(east - west, north - south) || 1);
   const toMap = ([x, y]: Position): Position =>
     new MercatorCoordinate(0.5 + (x - x0) / scale, 0.5 - (y - y0) / scale).toLngLat().toArray();
-  const isPosition = (value: unknown): value is Position => Array.isArray(value) && typeof value[0] === "number";
   return {
     toMap,
     fromMap: (place) => {
       const { x, y } = MercatorCoordinate.fromLngLat(place);
       return [x0 + (x - 0.5) * scale, y0 - (y - 0.5) * scale];
     },
-    geometry: (text) =>
-      JSON.stringify(JSON.parse(text, (_, value: unknown) => (isPosition(value) ? toMap(value) : value))),
+    height: (y) => y,
+    turnTo: () => 0,
   };
 }
 

@@ -85,7 +85,10 @@ export function enableSketching(map: Map): (() => void)[] {
 
 /** The sketch as a value that can be tested against a column. */
 export function sketchAsSql(column: TableColumn | undefined): string {
-  const { tool: kind, ring = [] } = sketch.value ?? {};
+  const { tool: kind, ring: drawn = [] } = sketch.value ?? {};
+  // The map repeats the earth to both sides.
+  const turn = frame.value.turnTo(-180, Math.min(...drawn.map(([x]) => x)));
+  const ring = drawn.map(([x, y]): Position => [x + turn, y]);
   const box = union(ring.map(([x, y]) => [x, y, x, y])) ?? [0, 0, 0, 0];
   const span = Math.max(box[2] - box[0], box[3] - box[1]);
   const decimals = Math.min(Math.max(4 - Math.floor(Math.log10(span)), 0), 15);
@@ -97,7 +100,8 @@ export function sketchAsSql(column: TableColumn | undefined): string {
       ? `ST_MakeEnvelope(${box.map(number).join(", ")}${srid})`
       : `ST_GeomFromText('POLYGON((${ring.map((corner) => corner.map(number).join(" ")).join(", ")}))'${srid})`;
   const [isGeography, target] = [column?.type.startsWith("geography"), column?.srid ?? 4326];
-  if (!isEarth || (target === 4326 && !isGeography)) return sql;
+  if (!isEarth) return sql;
+  if (target === 4326 && !isGeography) return box[2] > 180 ? `ST_Union(${sql}, ST_Translate(${sql}, -360, 0))` : sql;
   // In another CRS, a long edge between the same corners takes another way.
   if (span > 0.5) sql = `ST_Segmentize(${sql}, ${number(span / 50)})`;
   if (target !== 4326) sql = `ST_Transform(${sql}, ${target})`;

@@ -11,9 +11,10 @@ import { isDark } from "../theme";
 import { builtIn, isStyle, loadWorld, NOTHING, PALETTES, themed } from "./basemap";
 import { boundsOf, ringOf, union, type Position } from "./boxes";
 import { legendOf } from "./colours";
-import { Drawn, features, fill, isKind } from "./drawn";
+import { Drawn, fill, isKind } from "./drawn";
+import { geometryOf } from "./figures";
 import { grid } from "./frame";
-import { enableSketching, sketch, tool } from "./sketch";
+import { enableSketching, tool } from "./sketch";
 import { frame, surface } from "./surface";
 
 /** Whether the map has yet to draw a change of the layers. */
@@ -75,8 +76,7 @@ export class View {
   }
 
   fitAnswer(answer: Answer | null): void {
-    const shapes = answer?.[surface.peek()] ?? [];
-    const box = boundsOf(shapes);
+    const box = boundsOf(answer?.[surface.peek()] ?? []);
     this.fit(box, box && box[0] === box[2] && box[1] === box[3] ? 12 : 22);
   }
 
@@ -95,8 +95,12 @@ export class View {
     map.on("mousemove", ({ lngLat }) => (position.value = frame.value.fromMap(lngLat)));
     map.on("mouseout", this.moved);
     map.on("move", this.moved);
+    map.on("moveend", this.prepare);
+    // The click that ends a sketch comes after its end.
+    let wasSketching = false;
+    map.on("mousedown", () => (wasSketching = tool.value !== null));
     map.on("click", ({ point }) => {
-      this.select(point.x, point.y);
+      if (!wasSketching) this.select(point.x, point.y);
     });
     map.getCanvas().addEventListener("keydown", ({ key }) => {
       const { x, y } = map.project(map.getCenter());
@@ -141,25 +145,36 @@ export class View {
     line("sketch", "sketch", themed("ink"), 2, [2, 1]);
   }
 
-  private readonly moved = (): void => {
+  private viewed(): Box {
     const [own, bounds] = [frame.peek(), this.map.getBounds()];
-    position.value = own.fromMap(this.map.getCenter());
-    if (surface.peek() === "earth") return;
-    fill(this.map, "grid", grid(own, [...own.fromMap(bounds.getSouthWest()), ...own.fromMap(bounds.getNorthEast())]));
+    return [...own.fromMap(bounds.getSouthWest()), ...own.fromMap(bounds.getNorthEast())];
+  }
+
+  private readonly moved = (): void => {
+    position.value = frame.peek().fromMap(this.map.getCenter());
+    if (surface.peek() === "plane") fill(this.map, "grid", grid(frame.peek(), this.viewed()));
+  };
+
+  private readonly prepare = (): void => {
+    const box = this.viewed();
+    // While the map is hidden it has no width, and MapLibre keeps the size of its canvas.
+    const pixel = (box[2] - box[0]) / parseFloat(this.map.getCanvas().style.width);
+    const fitting = this.drawn.filter((drawn) => drawn.frame === frame.peek());
+    if (fitting.filter((drawn) => drawn.prepare({ box, pixel })).length > 0) isDrawing.value = true;
   };
 
   private select(x: number, y: number): void {
-    if (tool.value !== null || sketch.value !== null) return;
+    if (tool.value !== null) return;
     const among = { layers: this.drawn.flatMap((drawn) => drawn.layers) };
     const around: [PointLike, PointLike] = [
       [x - 4, y - 4],
       [x + 4, y + 4],
     ];
     const hit = this.map.queryRenderedFeatures([x, y], among)[0] ?? this.map.queryRenderedFeatures(around, among)[0];
-    const answer = this.drawn.find((drawn) => drawn.source === hit?.source)?.answer;
-    this.fitted = answer ?? this.fitted;
-    if (answer) show(answer);
-    selection.value = answer ? { row: Number(hit?.id), by: "map" } : null;
+    const drawn = this.drawn.find(({ source }) => source === hit?.source);
+    const row = hit?.layer.type === "circle" ? drawn?.dotAt(this.map.unproject([x, y])) : hit?.id;
+    if (drawn) show((this.fitted = drawn.answer));
+    selection.value = row === undefined ? null : { row: Number(row), by: "map" };
   }
 
   private readonly followLayers = (): void => {
@@ -174,7 +189,7 @@ export class View {
     for (const drawn of this.drawn) if (!kept.includes(drawn)) drawn.remove();
     this.drawn = wanted.map((answer) => {
       const known = kept.find((drawn) => drawn.answer === answer);
-      const drawn = known ?? new Drawn(map, answer, answer[surface.value], frame.value, legendOf(answer), "extent");
+      const drawn = known ?? new Drawn(map, answer, answer[surface.value], frame.value, legendOf(answer));
       for (const layer of drawn.layers) {
         map.moveLayer(layer, "extent");
         map.setLayoutProperty(layer, "visibility", answer.isVisible.value ? "visible" : "none");
@@ -183,6 +198,8 @@ export class View {
     });
     isDrawing.value = true;
     map.triggerRepaint();
+    // By then the view has moved to a new answer.
+    queueMicrotask(this.prepare);
   };
 
   /** The answer and the frame that the view was last moved for. */
@@ -203,9 +220,10 @@ export class View {
 
   private readonly followSelection = (): void => {
     const chosen = selection.value;
-    const shapes = chosen ? (current.value?.[surface.value].filter(([row]) => row === chosen.row) ?? []) : [];
-    fill(this.map, "selection", JSON.parse(features(shapes, frame.value, null).join("")) as GeoJSON.GeoJSON);
-    const box = boundsOf(shapes);
+    const figures = chosen ? (current.value?.[surface.value].filter(({ row }) => row === chosen.row) ?? []) : [];
+    const geometries = figures.map((figure) => geometryOf(figure, frame.value));
+    fill(this.map, "selection", { type: "GeometryCollection", geometries });
+    const box = boundsOf(figures);
     if (box === null || chosen?.by !== "table") return;
     const [first, last] = [frame.value.toMap([box[0], box[1]]), frame.value.toMap([box[2], box[3]])];
     const bounds = this.map.getBounds();

@@ -2,6 +2,7 @@
 
 import { X } from "lucide";
 import type { JSX } from "preact";
+import { current } from "../answer/answers";
 import { opened, PREVIEW_ROWS } from "../catalog";
 import { IconButton } from "../controls";
 import { runWritten } from "../editor/editor";
@@ -10,9 +11,19 @@ import { size } from "../format";
 import { faultOf } from "../http";
 import { notify } from "../Notice";
 
+function replace(table: OwnTable, changed: OwnTable): void {
+  ownTables.value = ownTables.value.map((other) => (other === table ? changed : other));
+}
+
 function preview(table: OwnTable): void {
   opened.value = quoted(table);
-  runWritten(`SELECT *\nFROM ${quoted(table)}\nLIMIT ${PREVIEW_ROWS}`);
+  const sql = `SELECT *\nFROM ${quoted(table)}\nLIMIT ${PREVIEW_ROWS}`;
+  void runWritten(sql).then(() => {
+    const answer = current.value;
+    if (answer?.sql !== sql || !answer.ownTables.includes(table)) return;
+    const columns = answer.columns.map((column) => ({ ...column, sql_name: quoted(column) }));
+    replace(table, { ...table, columns });
+  });
 }
 
 export function takeFiles(files: FileList | null | undefined): void {
@@ -31,7 +42,7 @@ function Settings({ table }: { table: OwnTable }): JSX.Element {
     event.preventDefault();
     const given = new FormData(event.currentTarget as HTMLFormElement).get("settings") as string;
     const changed = { ...table, settings: given.trim().replace(/^\?/, "") };
-    ownTables.value = ownTables.value.map((other) => (other === table ? changed : other));
+    replace(table, changed);
     preview(changed);
   };
   return (

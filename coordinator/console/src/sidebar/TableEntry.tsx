@@ -73,7 +73,7 @@ export function TableEntry({ table }: { table: Table }): JSX.Element {
   const withheld = table.policy ? restrictions(table.policy) : [];
   const preview = (): void => {
     opened.value = table.sql_name;
-    runWritten(`${selectFrom(table)}\nLIMIT ${PREVIEW_ROWS}`);
+    void runWritten(`${selectFrom(table)}\nLIMIT ${PREVIEW_ROWS}`);
   };
   return (
     <div class={isOpened ? "table opened" : "table"}>

@@ -1,18 +1,22 @@
 //! Takes the batches of an answer, and gives as much of it as the console shows: each value as text
-//! for the table, and each shape as GeoJSON for the map.
+//! for the table, and each shape as coordinates for the map.
 
 use arrow::array::RecordBatch;
 use geofed_engine::column::Shapes;
 use geofed_formats::Cells;
 use geofed_shared::Result;
 use geofed_shared::geometry::Srid;
-use geofed_shared::geometry::tree::Geometry;
+use geofed_shared::geometry::tree::{Geometry, Part, Vertex};
 use geofed_shared::geometry::web_map::{Placed, WebMap};
 use serde::Serialize;
 
 /// What a browser holds and draws with ease.
 const MOST_ROWS: usize = 250_000;
-const MOST_BYTES: usize = 96 << 20;
+const MOST_BYTES: usize = 128 << 20;
+
+/// About what the page spends on a value or a figure, and on each vertex.
+const OBJECT_BYTES: usize = 32;
+const VERTEX_BYTES: usize = 16;
 
 /// The table names a shape of more vertices, and spells out the others.
 const MOST_SPELT_VERTICES: usize = 8;
@@ -20,15 +24,14 @@ const MOST_SPELT_VERTICES: usize = 8;
 #[derive(Default, Serialize)]
 pub(super) struct Rows {
     cells: Vec<Vec<Option<String>>>,
-    earth: Vec<Shape>,
-    plane: Vec<Shape>,
+    earth: Vec<Figure>,
+    plane: Vec<Figure>,
     /// How many shapes have a vertex that is no place in their CRS.
     unplaced: usize,
 }
 
-/// The number of its row, its box and its GeoJSON. That is a string, which the page hands to the
-/// map's worker without parsing it.
-type Shape = (usize, [f64; 4], String);
+/// One point, line or polygon: the number of its row, its dimension, and x and y by turns for each ring.
+type Figure = (usize, u8, Vec<Vec<f64>>);
 
 #[derive(Default)]
 pub(super) struct Shown {
@@ -62,7 +65,7 @@ impl Shown {
             }
             self.bytes += cells
                 .iter()
-                .map(|cell| cell.as_ref().map_or(0, String::len) + 4)
+                .map(|cell| cell.as_ref().map_or(0, String::len) + OBJECT_BYTES)
                 .sum::<usize>();
             self.rows += 1;
             taken.cells.push(cells);
@@ -89,16 +92,41 @@ impl Shown {
                 shape.root.kind().name()
             )),
         };
-        let (list, drawing) = match self.map.place(shape, of.space) {
-            Placed::OnEarth(drawing) => (&mut taken.earth, drawing),
-            Placed::OnPlane(drawing) => (&mut taken.plane, drawing),
-            undrawn => {
-                taken.unplaced += usize::from(undrawn == Placed::Nowhere);
-                return Ok(cell);
+        match self.map.place(shape, of.space) {
+            // That is about a centimetre.
+            Placed::OnEarth(part) => self.add(
+                &part,
+                |degrees| (degrees * 1e7).round() / 1e7,
+                &mut taken.earth,
+            ),
+            Placed::OnPlane(part) => self.add(&part, |own| own, &mut taken.plane),
+            Placed::Nowhere => taken.unplaced += 1,
+            Placed::Empty => {}
+        }
+        Ok(cell)
+    }
+
+    fn add(&mut self, part: &Part, round: fn(f64) -> f64, figures: &mut Vec<Figure>) {
+        let dimension = match part {
+            Part::Point(_) => 0,
+            Part::Line(_) => 1,
+            Part::Polygon(_) => 2,
+            Part::Many(_, members) => {
+                return members
+                    .iter()
+                    .for_each(|member| self.add(member, round, figures));
             }
         };
-        self.bytes += drawing.geojson.len();
-        list.push((self.rows, drawing.corners(), drawing.geojson));
-        Ok(cell)
+        let runs = part.runs();
+        self.bytes += runs
+            .iter()
+            .map(|run| 4 * OBJECT_BYTES + run.len() * VERTEX_BYTES)
+            .sum::<usize>();
+        let flat = |run: &[Vertex]| {
+            run.iter()
+                .flat_map(|Vertex { xy, .. }| [round(xy.x), round(xy.y)])
+                .collect()
+        };
+        figures.push((self.rows, dimension, runs.into_iter().map(flat).collect()));
     }
 }
