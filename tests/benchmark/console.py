@@ -15,12 +15,14 @@ from engines import flight_query, open_flight, start_geofed
 from measure import median_of_runs
 from report import print_table
 
+# With the remote ones in view, most counties would be mere dots.
+COUNTIES = "census.counties WHERE state NOT IN ('AK', 'HI', 'PR')"
 QUERIES = {
     "points": (200_000, "SELECT id, name, population, geom FROM gazetteer.places LIMIT 200000"),
     "polygons": (
         5000,
-        "SELECT id, name, state, geom FROM census.counties UNION ALL "
-        "(SELECT id, name, state, ST_Translate(geom, 0, -30) FROM census.counties ORDER BY id LIMIT 1779)",
+        f"SELECT id, name, state, geom FROM {COUNTIES} UNION ALL "
+        f"(SELECT id, name, state, ST_Translate(geom, 0, -26) FROM {COUNTIES} ORDER BY id LIMIT 1891)",
     ),
 }
 PICTURED = """-- Kilometres of river in each county

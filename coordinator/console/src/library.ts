@@ -34,5 +34,5 @@ export function save(title: string, sql: string): void {
 /** The query's opening comment, or else its first table. */
 export function titleOf(sql: string): string {
   const found = /^\s*--\s*([^?\n]+\??)/.exec(sql) ?? /\bfrom\s+([\p{L}_"][\p{L}\p{N}_."]*)/iu.exec(sql);
-  return (found?.[1] ?? sql).trim().slice(0, 120);
+  return (found?.[1] ?? sql).replaceAll('"', "").trim().slice(0, 120);
 }

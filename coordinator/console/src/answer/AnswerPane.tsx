@@ -83,7 +83,7 @@ function Shown({ answer }: { answer: Answer }): JSX.Element {
       </div>
       {ending.is_partial && (
         <p class="banner warning">
-          This is only a part of the answer: its first {count(rows.length, "row")}. Download it to get them all.
+          This is only a part of the answer: its first {count(rows.length, "row")}. Download has them all.
         </p>
       )}
       {answer.unplaced > 0 && (

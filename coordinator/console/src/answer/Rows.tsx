@@ -4,6 +4,7 @@ import { useSignal } from "@preact/signals";
 import type { JSX } from "preact";
 import { useEffect, useMemo, useRef } from "preact/hooks";
 import { whole } from "../format";
+import type { Column } from "../protocol";
 import { selection, type Answer } from "./answers";
 
 /** In pixels, as in the style sheet. */
@@ -33,10 +34,16 @@ function ordered({ rows, columns }: Answer, order: Order | null): number[] {
   });
 }
 
+const typeOf = ({ type, srid }: Column): string => (srid ? `${type}, SRID ${srid}` : type);
+
 function widths({ rows, columns }: Answer): string {
   const sample = [...rows.slice(0, 200), ...rows.slice(-50)];
-  const each = columns.map(({ name, type }, at) => {
-    const longest = Math.max(name.length + 2, type.length, ...sample.map((row) => row[at]?.length ?? 4));
+  const each = columns.map((column, at) => {
+    const longest = Math.max(
+      column.name.length + 2,
+      typeOf(column).length,
+      ...sample.map((row) => row[at]?.length ?? 4),
+    );
     // A plan, or any other single column, is shown whole.
     return Math.min(longest, columns.length === 1 ? LONGEST : 34);
   });
@@ -102,7 +109,7 @@ export function Rows({ answer }: { answer: Answer }): JSX.Element {
               }}
             >
               <b>{column.name}</b>
-              <small>{column.srid ? `${column.type}, SRID ${column.srid}` : column.type}</small>
+              <small>{typeOf(column)}</small>
             </button>
           </div>
         ))}

@@ -9,7 +9,7 @@ import { notify } from "../Notice";
 import type { Box, Table } from "../protocol";
 import { isDark } from "../theme";
 import { builtIn, isStyle, loadWorld, NOTHING, PALETTES, themed } from "./basemap";
-import { boundsOf, ringOf, union, type Position } from "./boxes";
+import { narrowestBounds, ringOf, union, type Position } from "./boxes";
 import { legendOf } from "./colours";
 import { Drawn, fill, isKind } from "./drawn";
 import { geometryOf } from "./figures";
@@ -72,11 +72,17 @@ export class View {
       Position,
     ];
     const { clientWidth, clientHeight } = this.map.getContainer();
-    this.map.fitBounds(corners, { padding: Math.min(clientWidth, clientHeight) / 10, maxZoom, animate: false });
+    // The cards of the layers and of the selection lie at the top and at the bottom.
+    const [side, end] = [clientWidth / 10, Math.min(clientHeight / 5, 140)];
+    this.map.fitBounds(corners, {
+      padding: { left: side, right: side, top: end, bottom: end },
+      maxZoom,
+      animate: false,
+    });
   }
 
   fitAnswer(answer: Answer | null): void {
-    const box = boundsOf(answer?.[surface.peek()] ?? []);
+    const box = narrowestBounds(answer?.[surface.peek()] ?? [], frame.peek());
     this.fit(box, box && box[0] === box[2] && box[1] === box[3] ? 12 : 22);
   }
 
@@ -223,11 +229,12 @@ export class View {
     const figures = chosen ? (current.value?.[surface.value].filter(({ row }) => row === chosen.row) ?? []) : [];
     const geometries = figures.map((figure) => geometryOf(figure, frame.value));
     fill(this.map, "selection", { type: "GeometryCollection", geometries });
-    const box = boundsOf(figures);
+    const box = narrowestBounds(figures, frame.value);
     if (box === null || chosen?.by !== "table") return;
-    const [first, last] = [frame.value.toMap([box[0], box[1]]), frame.value.toMap([box[2], box[3]])];
-    const bounds = this.map.getBounds();
-    if (!bounds.contains(first) || !bounds.contains(last)) this.fit(box, this.map.getZoom());
+    const [west, south, east, north] = this.viewed();
+    const turn = frame.value.turnTo(west, box[0]);
+    if (box[0] + turn < west || box[2] + turn > east || box[1] < south || box[3] > north)
+      this.fit(box, this.map.getZoom());
   };
 
   /** The map begins with all the tables in view, and then goes to each one that is opened. */
