@@ -3,6 +3,7 @@
 import io
 import re
 import shutil
+import time
 from contextlib import contextmanager
 
 import numpy
@@ -10,7 +11,7 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 # A debug build on a busy machine is slow.
-PATIENCE_MS = 20_000
+PATIENCE_MS = 90_000
 expect.set_options(timeout=PATIENCE_MS)
 
 
@@ -20,6 +21,13 @@ def chromium():
     assert program, "install chromium"
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=["--enable-unsafe-swiftshader"])
+
+
+def eventually(holds):
+    """For what the map draws without saying that it is busy."""
+    deadline = time.monotonic() + PATIENCE_MS / 1000
+    while not holds():
+        assert time.monotonic() < deadline, "it never came to hold"
 
 
 class Console:

@@ -13,7 +13,7 @@ import shapely
 from PIL import Image
 from playwright.sync_api import expect
 
-from browser import Console, chromium
+from browser import Console, chromium, eventually
 from conftest import BINARIES
 from provider import other_server, provider
 from web import ENDLESS, MARKUP, TOKENS, agent, coordinator, federation
@@ -39,7 +39,8 @@ def fresh(browser):
     made = []
 
     def make(**options):
-        made.append(Console(browser.new_context(viewport={"width": 1280, "height": 720}, **options)))
+        screen = {"viewport": {"width": 1280, "height": 720}, "reduced_motion": "reduce"}
+        made.append(Console(browser.new_context(**screen, **options)))
         return made[-1]
 
     yield make
@@ -71,7 +72,7 @@ def test_browse_tables_and_preview_one(console, schools):
     details = page.locator(".table.opened")
     for fact in ["About 24 rows", "SRID 32756", "geometry", "with the exact shapes"]:
         expect(details).to_contain_text(fact)
-    page.wait_for_timeout(500)
+    eventually(lambda: len(console.pixels(INK, within=110)) > 300)
     outline = console.pixels(INK, within=110)
     (west, north), (east, south) = console.place(outline.min(axis=0)), console.place(outline.max(axis=0))
     assert [west, south, east, north] == pytest.approx(schools.to_crs(4326).total_bounds, abs=0.003)
@@ -270,9 +271,7 @@ def test_see_any_crs_in_its_place(console, srid, place, ground):
         assert console.place(dot) == pytest.approx(place, abs=0.001)
     for _ in range(7):
         console.canvas.press("-")
-        console.page.wait_for_timeout(400)
-    console.page.wait_for_timeout(1000)
-    assert tuple(console.picture()[int(dot[1]), int(dot[0]) + 12]) == ground
+    eventually(lambda: tuple(console.picture()[int(dot[1]), int(dot[0]) + 12]) == ground)
 
 
 def test_see_a_shape_without_a_crs_on_a_plane(console):
@@ -309,8 +308,7 @@ def test_see_colours_layers_and_a_linked_selection(console):
     expect(console.selected).to_contain_text("POINT(2 0)")
     console.answer.get_by_role("grid").press("ArrowDown")
     expect(console.selected).to_contain_text("POINT(3 0)")
-    page.wait_for_timeout(500)
-    assert console.pixels(INK).mean(axis=0) == pytest.approx(dots[2], abs=2)
+    eventually(lambda: len(ring := console.pixels(INK)) and ring.mean(axis=0) == pytest.approx(dots[2], abs=2))
 
     console.run("-- Road\nSELECT 'SRID=4326;LINESTRING(0 0.5, 4 0.5)'::geometry AS geom")
     expect(console.layers).to_have_count(2)
@@ -318,6 +316,10 @@ def test_see_colours_layers_and_a_linked_selection(console):
     assert len(console.pixels(road)) > 300 and len(console.pixels(colours[0])) > 30
     console.click("Hide Road")
     assert len(console.pixels(road)) == 0 and len(console.pixels(colours[0])) > 30
+    console.run("SELECT ST_Point(x, 60, 4326) AS islands FROM unnest(ARRAY[175, -175]) x")
+    islands = console.pixels(console.colour_of(console.layers.first))
+    ends = [console.place(end)[0] for end in [islands.min(axis=0), islands.max(axis=0)]]
+    assert ends == pytest.approx([175, -175], abs=0.2)
 
 
 def test_see_small_shapes_as_dots_and_their_detail_from_close_by(console):
