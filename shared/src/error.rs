@@ -4,13 +4,14 @@ use std::fmt::Display;
 use std::num::NonZeroU32;
 
 use arrow::error::ArrowError;
+use serde::{Deserialize, Serialize};
 use tonic::{Code, Status};
 
 use crate::SqlState;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ErrorKind {
     /// Mend the query, the argument or the config file.
     InvalidInput,
@@ -68,7 +69,7 @@ impl ErrorKind {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[error("{message}")]
 pub struct Error {
     pub kind: ErrorKind,

@@ -44,7 +44,7 @@ pub use crate::index_command::IndexCommand;
 use crate::memory::Budget;
 use crate::policy::Policy;
 use crate::policy::quota::Ledger;
-use crate::service::Occupancy;
+use crate::service::{Occupancy, Tickets};
 use crate::source::Source;
 pub use crate::source::files::{names_a_file, read_file};
 use crate::statistics::Sampler;
@@ -59,6 +59,7 @@ struct Site {
     sampler: Arc<Sampler>,
     policy: Reloading<Policy>,
     occupancy: Occupancy,
+    tickets: Tickets,
     ledger: Arc<Ledger>,
     limits: Limits,
     memory: Arc<Budget>,
@@ -115,6 +116,7 @@ impl Agent {
             source,
             policy,
             occupancy: Occupancy::default(),
+            tickets: Tickets::default(),
             ledger,
             limits: config.limits,
             memory,

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use geofed_shared::Result;
-use geofed_shared::protocol::{DescribeOptions, Description};
+use geofed_shared::protocol::{DescribeOptions, Description, SHARE};
 use geofed_shared::serving::Identity;
 use parking_lot::Mutex;
 
@@ -72,11 +72,15 @@ impl DescriptionCache {
             wait_for_statistics,
             known: known.as_ref().map(|known| known.fingerprint),
         };
-        let told = self
+        let mut told = self
             .site
             .open(caller, StreamOptions::default())
             .describe(options)
             .await?;
+        // No worker can reach an agent that the coordinator embeds.
+        if self.site.replicas().is_none() {
+            told.abilities.retain(|ability| ability != SHARE);
+        }
         let description = known
             .filter(|known| known.fingerprint == told.fingerprint)
             .unwrap_or_else(|| Arc::new(told));

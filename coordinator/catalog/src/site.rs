@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Instant;
 
-use geofed_shared::Result;
+use futures::future::select_ok;
 use geofed_shared::protocol::client::Session;
-use geofed_shared::protocol::{Description, LIBRARY, Link, Opening, SiteName};
+use geofed_shared::protocol::{Description, LIBRARY, Link, Opening, SHARE, SiteName};
 use geofed_shared::serving::Remote;
+use geofed_shared::{Error, Result};
 use parking_lot::Mutex;
 
 use crate::embedded::Embedded;
@@ -87,7 +88,48 @@ impl Site {
 
     /// Opens a query's stream on the next replica. It costs no round trip of its own.
     pub fn open(&self, caller: &Caller, options: StreamOptions) -> Session {
+        let opening = self.opening(caller, options);
+        match &self.agent {
+            Agent::Remote(remote) => Session::open(remote.clone(), opening),
+            Agent::Embedded(embedded) => Session::open(embedded.clone(), opening),
+        }
+    }
+
+    /// Opens a worker's stream, which joins the coordinator's. Of several replicas, it finds the one that
+    /// knows the ticket.
+    pub async fn join(
+        &self,
+        caller: &Caller,
+        options: StreamOptions,
+        ticket: &str,
+    ) -> Result<Session> {
+        let Agent::Remote(remote) = &self.agent else {
+            return Err(Error::invalid(
+                "the worker's config must give the URL of its agent",
+            ));
+        };
         let opening = Opening {
+            abilities: vec![SHARE.into()],
+            ticket: Some(ticket.into()),
+            writes_coordinates_2: true,
+            ..self.opening(caller, options)
+        };
+        let replicas = remote.each().await?;
+        let is_sole = replicas.len() == 1;
+        let tries = replicas.into_iter().map(|(_, replica)| {
+            let session = Session::open(replica, opening.clone());
+            Box::pin(async move {
+                if !is_sole {
+                    session.ping(0).await?;
+                }
+                Ok::<_, Error>(session)
+            })
+        });
+        Ok(select_ok(tries).await?.0)
+    }
+
+    fn opening(&self, caller: &Caller, options: StreamOptions) -> Opening {
+        Opening {
             query_id: caller.query_id.clone(),
             analyst: caller.analyst.clone(),
             groups: caller.groups.clone(),
@@ -103,10 +145,6 @@ impl Site {
             // Of several replicas, one may still be of the first release.
             writes_coordinates_2: self.has_library.load(Relaxed) && self.replicas() == Some(1),
             ..Opening::default()
-        };
-        match &self.agent {
-            Agent::Remote(remote) => Session::open(remote.clone(), opening),
-            Agent::Embedded(embedded) => Session::open(embedded.clone(), opening),
         }
     }
 

@@ -21,8 +21,11 @@ use futures::future::try_join_all;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
+use url::Url;
 
-use geofed_executor::{MemoryBudget, QueryContext, RegionPlanner, Sites, size_batches};
+use geofed_catalog::Caller;
+use geofed_cluster::Distributor;
+use geofed_executor::{QueryContext, RegionPlanner, Sites, size_batches};
 use geofed_logical::error::{external, recover};
 use geofed_logical::floats::order_floats;
 use geofed_logical::lazy::guard_plan;
@@ -42,6 +45,8 @@ const LEAST_NOTED_BYTES: u64 = 1 << 20;
 /// Dropping it ends the streams to the sites.
 struct Attempt {
     layers: Arc<Layers>,
+    caller: Caller,
+    workers: Vec<Url>,
     query: Arc<QueryContext>,
     task: Arc<TaskContext>,
     /// One for all its plans, so that they agree on `now()`.
@@ -83,6 +88,9 @@ impl Layers {
         refresh: bool,
     ) -> Result<(Arc<Header>, BoxStream<'static, Result<RecordBatch>>)> {
         let began = Instant::now();
+        if refresh {
+            self.cluster.refresh().await;
+        }
         let parameters = Parameters::Values(&query.parameters);
         let request = self
             .bind(
@@ -120,15 +128,12 @@ impl Layers {
         progress: &Progress,
         began: Instant,
     ) -> Result<Attempt> {
-        let pool = MemoryBudget::new(
-            "limits.query_memory",
-            self.limits.query_memory,
-            Some(Arc::clone(&self.memory)),
-        );
-        let settings = Settings::new(
+        let (pool, workers) = (self.query_memory(), self.cluster.ready());
+        let mut settings = Settings::new(
             &header.database.settings.of_optimizer(),
             rayon::current_num_threads().min(pool.most_slices()),
         )?;
+        settings.workers = workers.len();
         let sites = Sites::new(
             Arc::clone(&self.catalog),
             query.caller.clone(),
@@ -143,6 +148,7 @@ impl Layers {
         *progress.0.lock() = Moved {
             sites: Some(sites),
             steps: Arc::clone(&context.steps),
+            shares: Arc::clone(&context.shares),
             ..Moved::default()
         };
         let state = self.frontend.state();
@@ -152,6 +158,8 @@ impl Layers {
             .map_err(|error| recover(&error))?;
         Ok(Attempt {
             layers: Arc::clone(self),
+            caller: query.caller.clone(),
+            workers,
             query: context,
             task: Arc::new(TaskContext::new(
                 None,
@@ -251,16 +259,23 @@ impl Attempt {
         is_last: bool,
     ) -> DataFusionResult<SendableRecordBatchStream> {
         self.progress.0.lock().plans.push(plan.clone());
+        let state = self.layers.frontend.state();
+        let distributor = Distributor {
+            cluster: &self.layers.cluster,
+            workers: &self.workers,
+            caller: &self.caller,
+            query: &self.query,
+            state,
+        };
+        let own = distributor
+            .distribute(guard_plan(order_floats(plan.clone())?)?)
+            .await?;
         let regions = RegionPlanner::new(Arc::clone(&self.query));
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![regions.clone()]);
-        let physical = planner
-            .create_physical_plan(
-                &guard_plan(order_floats(plan.clone())?)?,
-                self.layers.frontend.state(),
-            )
-            .await?;
-        // A recursion runs its regions any number of times.
-        if is_last && !plan.exists(|node| Ok(matches!(node, LogicalPlan::RecursiveQuery(_))))? {
+        let physical = planner.create_physical_plan(&own.data, state).await?;
+        // A recursion runs its regions any number of times, and workers do not say when a slice has ended.
+        let recurses = plan.exists(|node| Ok(matches!(node, LogicalPlan::RecursiveQuery(_))))?;
+        if is_last && !recurses && !own.transformed {
             self.query.sites.close_after(regions.slices());
         }
         execute_stream(size_batches(physical)?, Arc::clone(&self.task))
@@ -333,6 +348,9 @@ impl Attempt {
             for statement in metrics.statements.iter().unique() {
                 out.line(1, statement.split_whitespace().format(" "));
             }
+        }
+        for (worker, share) in self.query.shares.all() {
+            out.line(0, format_args!("Worker {worker}: {share}"));
         }
         let milliseconds = self.began.elapsed().as_secs_f64() * 1e3;
         match rows {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use datafusion::logical_expr::LogicalPlan;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use geofed_catalog::{Caller, Catalog};
+use geofed_cluster::Cluster;
 use geofed_executor::MemoryBudget;
 use geofed_planner::Planner;
 use geofed_shared::types::Type;
@@ -24,6 +25,7 @@ const HEADER_DELAY: Duration = Duration::from_millis(200);
 
 pub(crate) struct Layers {
     pub(crate) catalog: Arc<Catalog>,
+    pub(crate) cluster: Arc<Cluster>,
     pub(crate) frontend: Frontend,
     pub(crate) planner: Planner,
     operators: BTreeSet<String>,
@@ -71,6 +73,7 @@ impl Layers {
             .map(|view| (view.name.clone(), view.sql.clone()));
         Ok(Arc::new(Self {
             catalog: catalog.with(&config.sites)?,
+            cluster: Cluster::new(&config.cluster, former.map(|former| &former.cluster))?,
             frontend: Frontend::new(config.relations.clone(), views.collect(), limits.sql())?,
             planner: Planner::default(),
             operators: config.operators.clone(),
@@ -79,6 +82,12 @@ impl Layers {
             temporary_memory,
             registry,
         }))
+    }
+
+    /// The memory of one more query.
+    pub(crate) fn query_memory(&self) -> Arc<MemoryBudget> {
+        let within = Some(Arc::clone(&self.memory));
+        MemoryBudget::new("limits.query_memory", self.limits.query_memory, within)
     }
 
     pub(crate) fn viewer(&self, caller: &Caller) -> Viewer {
@@ -196,7 +205,7 @@ impl Layers {
     }
 }
 
-/// A site may be back, or a table may have appeared or changed since it was described.
+/// A site may be back, other workers may be ready, or a table may have appeared or changed since it was described.
 fn may_pass(error: &Error) -> bool {
     matches!(
         error.kind,

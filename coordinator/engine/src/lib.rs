@@ -27,7 +27,9 @@ use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
 use futures::stream::BoxStream;
 use geofed_catalog::{Caller, Catalog};
-use geofed_executor::{Sites, StepLog};
+use geofed_cluster::Cluster;
+use geofed_cluster::worker::{Host, Resources};
+use geofed_executor::{Shares, Sites, StepLog};
 use geofed_planner::settings::Settings;
 use geofed_shared::memory::MemoryTracker;
 use geofed_shared::protocol::SiteName;
@@ -106,6 +108,7 @@ struct Moved {
     /// Those that have begun to run, in their order.
     plans: Vec<LogicalPlan>,
     steps: Arc<StepLog>,
+    shares: Arc<Shares>,
     notes: Vec<String>,
 }
 
@@ -208,5 +211,22 @@ impl Engine {
     pub fn check(&self, session: &Session) -> Result<()> {
         Settings::new(&session.settings.of_optimizer(), 1)?;
         self.layers().frontend.vocabulary(session).map(drop)
+    }
+}
+
+impl Host for Engine {
+    fn cluster(&self) -> Arc<Cluster> {
+        Arc::clone(&self.layers().cluster)
+    }
+
+    fn resources(&self) -> Resources {
+        let layers = self.layers();
+        Resources {
+            catalog: Arc::clone(&layers.catalog),
+            cluster: Arc::clone(&layers.cluster),
+            state: layers.frontend.state().clone(),
+            memory: layers.query_memory(),
+            interrupt: self.interrupt(None),
+        }
     }
 }

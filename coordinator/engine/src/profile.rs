@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use datafusion::logical_expr::LogicalPlan;
-use geofed_executor::StepMetrics;
+use geofed_executor::{Share, StepMetrics};
 use geofed_logical::table::RemoteTable;
 use geofed_planner::graph::Graph;
 use geofed_planner::{Region, advice, explain};
@@ -21,6 +21,8 @@ pub struct Profile {
     pub steps: Vec<Step>,
     /// The estimated bytes of each table that the query reads, where its site tells them.
     pub tables: BTreeMap<String, Option<f64>>,
+    /// The share of each worker, by its address.
+    pub workers: BTreeMap<String, Share>,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -58,11 +60,15 @@ pub struct WholeTable {
 
 impl Progress {
     pub fn profile(&self) -> Profile {
-        let (plans, log) = {
+        let (plans, log, workers) = {
             let moved = self.0.lock();
-            (moved.plans.clone(), moved.steps.clone())
+            (moved.plans.clone(), moved.steps.clone(), moved.shares.all())
         };
-        let (mut profile, mut own_work) = (Profile::default(), Vec::new());
+        let mut profile = Profile {
+            workers,
+            ..Profile::default()
+        };
+        let mut own_work = Vec::new();
         for plan in &plans {
             for (operator, above) in advice::operators(plan).into_iter().rev() {
                 own_work.extend(verb(operator));
@@ -111,10 +117,11 @@ impl Profile {
 
     fn add_own_work(&mut self, verbs: &mut Vec<&str>) {
         if !verbs.is_empty() {
-            let title = format!(
-                "At the coordinator: {}",
-                verbs.drain(..).dedup().format(", ")
-            );
+            let place = match self.workers.is_empty() {
+                true => "At the coordinator",
+                false => "At the workers and the coordinator",
+            };
+            let title = format!("{place}: {}", verbs.drain(..).dedup().format(", "));
             self.add(Stage::PostProcessing, title, Vec::new());
         }
     }

@@ -79,7 +79,7 @@ impl Gates {
 }
 
 impl Engine {
-    fn interrupt(&self, permit: Option<Permit>) -> Interrupt {
+    pub(crate) fn interrupt(&self, permit: Option<Permit>) -> Interrupt {
         Interrupt::holding(permit, self.0.tracker.of_query(self.0.limits.query_memory))
     }
 

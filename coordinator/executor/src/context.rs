@@ -11,6 +11,7 @@ use geofed_shared::protocol::{Request, SiteName};
 
 use crate::memory::MemoryBudget;
 use crate::metrics::{Meter, StepLog};
+use crate::report::Shares;
 use crate::rows::{Attributes, RowCache, Stores, TUPLE_BYTES};
 use crate::sites::{Reply, Sites};
 
@@ -20,7 +21,11 @@ pub struct QueryContext {
     pub sites: Arc<Sites>,
     pub(crate) memory: Arc<MemoryBudget>,
     pub steps: Arc<StepLog>,
+    pub shares: Arc<Shares>,
     pub(crate) exact_tests: AtomicU64,
+    /// The slices that have begun here, and the rows that they have given.
+    pub(crate) slices: AtomicU64,
+    pub(crate) rows: AtomicU64,
     cache: RowCache,
 }
 
@@ -31,7 +36,10 @@ impl QueryContext {
             sites,
             memory,
             steps: Arc::default(),
+            shares: Arc::default(),
             exact_tests: AtomicU64::new(0),
+            slices: AtomicU64::new(0),
+            rows: AtomicU64::new(0),
             cache: RowCache::default(),
         }
     }
@@ -67,8 +75,13 @@ pub(crate) struct SliceContext<'a> {
 }
 
 impl<'a> SliceContext<'a> {
-    pub(crate) fn new(query: &'a QueryContext, region: usize, graph: &'a Graph) -> Self {
-        let (settings, inputs) = (&query.settings, &graph.inputs);
+    pub(crate) fn new(
+        query: &'a QueryContext,
+        settings: &'a Settings,
+        region: usize,
+        graph: &'a Graph,
+    ) -> Self {
+        let inputs = &graph.inputs;
         Self {
             query,
             settings,

@@ -16,6 +16,7 @@ mod operator;
 mod output;
 mod refine;
 mod region;
+mod report;
 mod rows;
 mod site_join;
 mod sites;
@@ -26,6 +27,7 @@ pub use self::memory::MemoryBudget;
 pub use self::metrics::{
     BoxJoinMetrics, LinkMetrics, ProbeMetrics, SiteMetrics, StepLog, StepMetrics,
 };
-pub use self::region::RegionPlanner;
+pub use self::region::{RegionExec, RegionPlanner, RegionTask};
+pub use self::report::{Report, Share, Shares};
 pub use self::sites::Sites;
-pub use self::wide_rows::size_batches;
+pub use self::wide_rows::{WideRowsExec, size_batches};

@@ -12,8 +12,9 @@ use geofed_shared::protocol::client::Traffic;
 use geofed_shared::serving::count;
 use itertools::Itertools;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SiteMetrics {
     pub traffic: Traffic,
     /// Rows that a filter returned.
@@ -24,8 +25,19 @@ pub struct SiteMetrics {
     pub statements: Vec<String>,
 }
 
+impl SiteMetrics {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.traffic += other.traffic;
+        self.candidates += other.candidates;
+        self.shapes_fetched += other.shapes_fetched;
+        self.shapes_sent += other.shapes_sent;
+        self.exact_tests += other.exact_tests;
+        self.statements.extend(other.statements);
+    }
+}
+
 /// The sums over all runs of a step. It runs once for each chunk of its input, in each slice.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct StepMetrics {
     pub title: String,
     pub runs: u64,
@@ -50,7 +62,7 @@ pub struct StepMetrics {
 }
 
 /// What one step has exchanged with one site.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct LinkMetrics {
     /// Of the replies.
     pub rows: u64,
@@ -58,7 +70,9 @@ pub struct LinkMetrics {
     pub bytes: u64,
     /// How long some request was open.
     pub time: Duration,
+    #[serde(skip)]
     open_requests: u64,
+    #[serde(skip)]
     opened: Option<Instant>,
 }
 
@@ -81,6 +95,38 @@ impl StepMetrics {
         }
     }
 
+    /// Adds the runs of the same step on a worker.
+    fn add(&mut self, other: Self) {
+        self.runs += other.runs;
+        self.tuples += other.tuples;
+        self.time += other.time;
+        self.round_trips += other.round_trips;
+        add_optional(
+            &mut self.estimated_tuples,
+            other.estimated_tuples,
+            |a, b| a + b,
+        );
+        add_optional(&mut self.delivered_rows, other.delivered_rows, |a, b| a + b);
+        add_optional(&mut self.probe, other.probe, |a, b| ProbeMetrics {
+            boxes: a.boxes + b.boxes,
+            candidates: a.candidates + b.candidates,
+        });
+        add_optional(&mut self.box_join, other.box_join, |a, b| BoxJoinMetrics {
+            time: a.time + b.time,
+            spilled_bytes: a.spilled_bytes + b.spilled_bytes,
+            ..a
+        });
+        for (site, link) in other.links {
+            let own = self.links.entry(site).or_default();
+            own.rows += link.rows;
+            own.bytes += link.bytes;
+            own.time = own.time.max(link.time);
+        }
+        for (place, pairs) in other.tested_pairs {
+            *self.tested_pairs.entry(place).or_default() += pairs;
+        }
+    }
+
     /// The rows that it has given, or for a probe those that its site has.
     pub fn listed_rows(&self) -> u64 {
         let candidates = self.probe.map(|probe| probe.candidates);
@@ -88,13 +134,17 @@ impl StepMetrics {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+fn add_optional<T>(sum: &mut Option<T>, more: Option<T>, add: impl Fn(T, T) -> T) {
+    *sum = sum.take().into_iter().chain(more).reduce(add);
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct ProbeMetrics {
     pub boxes: u64,
     pub candidates: u64,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct BoxJoinMetrics {
     pub method: JoinMethod,
     pub time: Duration,
@@ -128,6 +178,25 @@ impl StepLog {
         });
         steps[position].1.lock().runs += 1;
         Arc::clone(&steps[position].1)
+    }
+
+    pub(crate) fn all(&self) -> Vec<(Place, StepMetrics)> {
+        let steps = self.0.lock();
+        let copy = |(place, meter): &(Place, Meter)| (*place, meter.lock().clone());
+        steps.iter().map(copy).collect()
+    }
+
+    /// Adds a step that a worker has run.
+    pub(crate) fn add(&self, place: Place, step: StepMetrics) {
+        let mut steps = self.0.lock();
+        let same = steps.iter().find(|(known, meter)| {
+            let own = meter.lock();
+            (*known, &own.title, own.is_capped) == (place, &step.title, step.is_capped)
+        });
+        match same {
+            Some((_, meter)) => meter.lock().add(step),
+            None => steps.push((place, Arc::new(step.into()))),
+        }
     }
 
     /// The steps that a region has run so far.

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use arrow::array::{Array, AsArray, RecordBatch};
 use arrow::datatypes::UInt64Type;
+use futures::future::try_join_all;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use geofed_catalog::{Caller, Catalog, StreamOptions};
@@ -40,6 +41,10 @@ pub struct Sites {
 struct State {
     sessions: BTreeMap<SiteName, Session>,
     metrics: BTreeMap<SiteName, SiteMetrics>,
+    /// What the workers have reported.
+    of_workers: BTreeMap<SiteName, SiteMetrics>,
+    /// On a worker, the streams are those that have joined the coordinator's, and no other may be opened.
+    has_joined: bool,
     /// How many slices have yet to end, if that is known.
     slices: Option<usize>,
     closed: bool,
@@ -71,11 +76,8 @@ impl Sites {
         request: Request,
         meter: Meter,
     ) -> Result<Reply> {
-        let (site, memory) = (self.catalog.site(name)?, self.memory.another());
+        let (session, memory) = (self.session(name)?, self.memory.another());
         let mut state = self.state.lock();
-        if state.closed {
-            return Err(Error::internal("the query has ended"));
-        }
         let metrics = state.metrics.entry(name.clone()).or_default();
         let (width, lists_candidates) = match &request {
             Request::Filter(filter) => (
@@ -92,13 +94,8 @@ impl Sites {
             Request::Fetch(fetch) => (fetch.columns.len(), false),
         };
         meter.lock().begin_request(name);
-        let open = || site.open(&self.caller, self.options);
         Ok(Reply {
-            replies: state
-                .sessions
-                .entry(name.clone())
-                .or_insert_with(open)
-                .request(request),
+            replies: session.request(request),
             sites: Arc::clone(self),
             site: name.clone(),
             meter,
@@ -107,6 +104,47 @@ impl Sites {
             rows: 0,
             lists_candidates,
         })
+    }
+
+    fn session(&self, name: &SiteName) -> Result<Session> {
+        let (site, mut state) = (self.catalog.site(name)?, self.state.lock());
+        if state.closed {
+            return Err(Error::internal("the query has ended"));
+        }
+        if state.has_joined && !state.sessions.contains_key(name) {
+            return Err(name.blame(Error::internal("the task has no ticket")));
+        }
+        let open = || site.open(&self.caller, self.options);
+        Ok(state
+            .sessions
+            .entry(name.clone())
+            .or_insert_with(open)
+            .clone())
+    }
+
+    /// Gives the ticket by which workers join the stream to each of these sites.
+    pub async fn share(&self, names: &BTreeSet<SiteName>) -> Result<Vec<(SiteName, String)>> {
+        let share = async |name: &SiteName| {
+            let ticket = self.session(name)?.share().await;
+            Ok((name.clone(), ticket.map_err(|error| name.blame(error))?))
+        };
+        try_join_all(names.iter().map(share).collect::<Vec<_>>()).await
+    }
+
+    /// Joins the coordinator's streams, before a worker's first request.
+    pub async fn join(&self, tickets: &[(SiteName, String)]) -> Result<()> {
+        self.state.lock().has_joined = true;
+        let join = async |(name, ticket): &(SiteName, String)| {
+            let joined = self
+                .catalog
+                .site(name)?
+                .join(&self.caller, self.options, ticket);
+            let session = joined.await.map_err(|error| name.blame(error))?;
+            self.state.lock().sessions.insert(name.clone(), session);
+            Ok::<_, Error>(())
+        };
+        let joins: Vec<_> = tickets.iter().map(join).collect();
+        try_join_all(joins).await.map(drop)
     }
 
     /// Takes a place at each of the sites, one after the other.
@@ -144,7 +182,18 @@ impl Sites {
     pub fn metrics(&self) -> Vec<(SiteName, SiteMetrics)> {
         let mut state = self.state.lock();
         state.note_traffic();
-        state.metrics.clone().into_iter().collect()
+        let mut all = state.metrics.clone();
+        for (site, metrics) in state.of_workers.clone() {
+            all.entry(site).or_default().add(metrics);
+        }
+        all.into_iter().collect()
+    }
+
+    pub(crate) fn add_metrics(&self, of_worker: Vec<(SiteName, SiteMetrics)>) {
+        let mut state = self.state.lock();
+        for (site, metrics) in of_worker {
+            state.of_workers.entry(site).or_default().add(metrics);
+        }
     }
 
     /// Lets the streams close as soon as so many more slices have ended, so that no site holds its

@@ -104,8 +104,9 @@ enum Role {
     Split,
 }
 
+/// It passes all its rows on.
 #[derive(Clone, Debug)]
-struct WideRowsExec {
+pub struct WideRowsExec {
     input: Arc<dyn ExecutionPlan>,
     row_bytes: Arc<AtomicUsize>,
     role: Role,

@@ -74,11 +74,15 @@ impl LargeConstant {
             Expr::Literal(value, _)
                 if value.size() > LARGE_BYTES && value.try_as_str().is_none() =>
             {
-                let signature = Signature::nullary(Volatility::Immutable);
-                ScalarUDF::from(Self(value.into(), signature)).call(Vec::new())
+                Self::expr(value)
             }
             other => other,
         }
+    }
+
+    pub(crate) fn expr(value: ScalarValue) -> Expr {
+        let signature = Signature::nullary(Volatility::Immutable);
+        ScalarUDF::from(Self(value.into(), signature)).call(Vec::new())
     }
 
     pub fn of(function: &ScalarUDF) -> Option<&ScalarValue> {

@@ -22,7 +22,7 @@ const LIGHT_ROWS: usize = 8;
 /// A call of one of the library's scalar functions. The binder has given its arguments their types.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct LibraryFunction {
-    call: Arc<Call>,
+    pub(crate) call: Arc<Call>,
     signature: Signature,
 }
 
@@ -101,8 +101,8 @@ impl ScalarUDFImpl for LibraryFunction {
 /// A relation between two shapes.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct RelationFunction {
-    name: String,
-    predicate: Predicate,
+    pub(crate) name: String,
+    pub(crate) predicate: Predicate,
     signature: Signature,
 }
 

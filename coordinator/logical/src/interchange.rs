@@ -163,8 +163,8 @@ pub fn import(array: &ArrayRef) -> Result<ArrayRef> {
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Interchange {
     /// `None` for an import.
-    from: Option<Type>,
-    to: DataType,
+    pub(crate) from: Option<Type>,
+    pub(crate) to: DataType,
     signature: Signature,
 }
 
@@ -186,7 +186,7 @@ impl Interchange {
         }
     }
 
-    fn expr(value: Expr, from: Option<Type>, to: DataType) -> Expr {
+    pub(crate) fn expr(value: Expr, from: Option<Type>, to: DataType) -> Expr {
         ScalarUDF::from(Self {
             from,
             to,

@@ -20,6 +20,7 @@ use datafusion::logical_expr::{
 use datafusion::physical_expr::PhysicalExpr;
 use geofed_shared::Error;
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 use crate::constant::LargeConstant;
 use crate::error::external;
@@ -78,7 +79,7 @@ impl ScalarUDFImpl for Coalesce {
 
 /// Fails with an error when it is evaluated. It stands for a constant or a subquery that failed ahead of its use.
 #[derive(Debug)]
-pub struct Raise(Error, DataType, Signature);
+pub struct Raise(pub(crate) Error, pub(crate) DataType, pub(crate) Signature);
 
 impl Raise {
     pub fn expr(error: Error, data_type: DataType) -> Expr {
@@ -204,24 +205,17 @@ pub fn guard(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
         })
         .collect_vec();
     let logical = DFSchema::try_from(Arc::clone(&own))?;
-    let guarded = |operand: &Expr| {
-        let operand = guard(substitute(operand, schema, &renamed)?, &logical)?.data;
-        compile(&operand, &logical)
-    };
-    let lazy = Lazy {
-        connective,
-        operands: operands.into_iter().map(guarded).try_collect()?,
-        returns: expr.get_type(schema)?,
-        schema: own,
-        signature: Signature::user_defined(Volatility::Volatile),
-    };
+    let guarded =
+        |operand: &Expr| Ok(guard(substitute(operand, schema, &renamed)?, &logical)?.data);
+    let operands = operands.into_iter().map(guarded).collect::<Result<_>>()?;
+    let lazy = Lazy::udf(connective, operands, own, expr.get_type(schema)?)?;
     Ok(Transformed::yes(
-        ScalarUDF::from(lazy).call(columns.into_iter().map(Expr::Column).collect()),
+        lazy.call(columns.into_iter().map(Expr::Column).collect()),
     ))
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Connective {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum Connective {
     And,
     Or,
     Coalesce,
@@ -251,12 +245,33 @@ impl Connective {
 
 /// Its arguments are the columns that its operands read.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Lazy {
-    connective: Connective,
-    operands: Vec<Arc<dyn PhysicalExpr>>,
-    schema: SchemaRef,
-    returns: DataType,
+pub(crate) struct Lazy {
+    pub(crate) connective: Connective,
+    pub(crate) operands: Vec<Expr>,
+    compiled: Vec<Arc<dyn PhysicalExpr>>,
+    pub(crate) schema: SchemaRef,
+    pub(crate) returns: DataType,
     signature: Signature,
+}
+
+impl Lazy {
+    pub(crate) fn udf(
+        connective: Connective,
+        operands: Vec<Expr>,
+        schema: SchemaRef,
+        returns: DataType,
+    ) -> Result<ScalarUDF> {
+        let logical = DFSchema::try_from(Arc::clone(&schema))?;
+        let compiled = operands.iter().map(|operand| compile(operand, &logical));
+        Ok(ScalarUDF::from(Self {
+            connective,
+            compiled: compiled.try_collect()?,
+            operands,
+            schema,
+            returns,
+            signature: Signature::user_defined(Volatility::Volatile),
+        }))
+    }
 }
 
 impl ScalarUDFImpl for Lazy {
@@ -285,8 +300,8 @@ impl ScalarUDFImpl for Lazy {
             .try_collect()?;
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         let batch = RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?;
-        let mut so_far = self.operands[0].evaluate(&batch)?.into_array(rows)?;
-        for operand in &self.operands[1..] {
+        let mut so_far = self.compiled[0].evaluate(&batch)?.into_array(rows)?;
+        for operand in &self.compiled[1..] {
             let undecided = self.connective.undecided(&so_far)?;
             if undecided.true_count() == 0 {
                 break;

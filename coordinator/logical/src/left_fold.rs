@@ -21,8 +21,8 @@ pub const OPERAND: &str = "operand";
 /// It begins with its first argument. Each step combines the value so far with the next argument.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct LeftFold {
-    steps: Vec<Expr>,
-    returns: DataType,
+    pub(crate) steps: Vec<Expr>,
+    pub(crate) returns: DataType,
     signature: Signature,
 }
 

@@ -11,6 +11,7 @@ pub mod interchange;
 pub mod lazy;
 pub mod left_fold;
 pub mod marker;
+pub mod message;
 pub mod origin;
 pub mod restriction;
 pub mod srid;

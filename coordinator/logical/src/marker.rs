@@ -12,10 +12,11 @@ use datafusion::logical_expr::{
 };
 
 use geofed_shared::geometry::{GEOMETRY, Space, ewkb};
+use serde::{Deserialize, Serialize};
 
 use crate::error::{external, several_rows};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Marker {
     /// `row_id()`: a value that no other row has.
     RowId,
@@ -50,7 +51,7 @@ impl Marker {
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct MarkerFunction(Marker, Signature);
+pub(crate) struct MarkerFunction(pub(crate) Marker, pub(crate) Signature);
 
 impl ScalarUDFImpl for MarkerFunction {
     fn name(&self) -> &str {

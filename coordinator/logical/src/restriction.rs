@@ -5,11 +5,12 @@ use datafusion::logical_expr::LogicalPlan;
 use geofed_shared::Error;
 use geofed_shared::protocol::Travel;
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 use crate::table::RemoteTable;
 
 /// The strictest policy among the columns that a value is made from.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Restriction {
     /// The value may not leave its site.
     pub stays_at_site: bool,

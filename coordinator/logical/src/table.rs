@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::{LogicalPlan, TableSource};
 use geofed_shared::protocol::{Column, Description, Link, SiteName, Table};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 #[derive(Clone)]
 pub struct RemoteTable {
@@ -65,6 +66,29 @@ impl RemoteTable {
             .abilities
             .iter()
             .any(|known| known == ability)
+    }
+}
+
+/// The site's other tables are left out.
+impl Serialize for RemoteTable {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let description = Description {
+            abilities: self.description.abilities.clone(),
+            default_schema: self.description.default_schema.clone(),
+            tables: vec![self.table().clone()],
+            ..Description::default()
+        };
+        (&self.site, self.link, description).serialize(to)
+    }
+}
+
+impl<'de> Deserialize<'de> for RemoteTable {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let (site, link, description) = <(_, _, Description)>::deserialize(from)?;
+        match description.tables.len() {
+            1 => Ok(Self::new(site, link, description.into(), 0)),
+            tables => Err(de::Error::invalid_length(tables, &"one table")),
+        }
     }
 }
 

@@ -20,7 +20,7 @@ use crate::error::external;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct OverPartition {
     name: &'static str,
-    call: Arc<Call>,
+    pub(crate) call: Arc<Call>,
     signature: Signature,
 }
 

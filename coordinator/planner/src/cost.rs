@@ -32,6 +32,8 @@ pub(crate) const HELD_ROW: f64 = 6e-7;
 /// To make or move a tuple at the coordinator.
 pub(crate) const TUPLE: f64 = 1.5e-7;
 pub(crate) const EXACT_TEST: f64 = 5e-7;
+/// To overlay a byte of a shape with another shape.
+pub(crate) const OVERLAY_BYTE: f64 = 1e-8;
 pub(crate) const OID_BYTES: f64 = 6.0;
 pub(crate) const BOX_BYTES: f64 = 32.0;
 /// Added to a step that a setting rules out, so that it is taken only where nothing else will do.

@@ -15,6 +15,7 @@ use crate::estimate::Observed;
 use crate::graph::{Attribute, AttributeKind, Conjunction, Graph, JoinKind, Set, Source, Test};
 use crate::search::{Node, Op, Placements, Problem, PushedOutput, Task, best_plan};
 use crate::settings::{JoinMethod, Settings, Technique};
+use crate::venue::Venue;
 use crate::{Region, advice};
 
 /// How many characters of an ordinary operator are shown.
@@ -86,15 +87,17 @@ impl Explainer<'_> {
         }
         if let Some(first) = region.slices.first() {
             let driving = &graph.inputs[first.input].alias;
-            self.line(
-                depth,
-                format_args!("{} of {driving}", count(region.slices.len(), "slice")),
-            );
+            let venue = match region.venue {
+                Venue::Coordinator => "",
+                _ => ", for the workers",
+            };
+            let slices = count(region.slices.len(), "slice");
+            self.line(depth, format_args!("{slices} of {driving}{venue}"));
         }
         self.line(depth, "Steps");
         let steps = match self.steps_run {
             Some(steps_run) => steps_run(region),
-            None => planned_steps(graph, self.settings)?,
+            None => planned_steps(graph, &self.settings.for_region(region.venue))?,
         };
         steps
             .into_iter()

@@ -3,7 +3,7 @@
 //!
 //! `extract` turns each [`Region`] of remote tables and joins in DataFusion's plan into a query
 //! [`graph`]. On the way `reason` simplifies its spatial conditions and derives more. A large region
-//! is cut into [`slice`]s. Then, before each round of execution, `search` orders the filters and
+//! is cut into [`slice`]s, which may have workers as their [`venue`]. Then, before each round of execution, `search` orders the filters and
 //! refinements that are left by their [`estimate`]d [`cost`], and [`step`] hands out those that can
 //! run now.
 
@@ -19,6 +19,7 @@ mod search;
 pub mod settings;
 pub mod slice;
 pub mod step;
+pub mod venue;
 
 use std::sync::Arc;
 

@@ -10,6 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, UserDefinedLogicalNodeCore};
 
 use crate::graph::Graph;
 use crate::slice::Slice;
+use crate::venue::Venue;
 
 #[derive(Clone)]
 pub struct Region {
@@ -19,6 +20,7 @@ pub struct Region {
     pub schema: DFSchemaRef,
     /// Empty if it runs whole.
     pub slices: Vec<Slice>,
+    pub venue: Venue,
 }
 
 impl Region {

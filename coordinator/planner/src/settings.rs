@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use geofed_shared::protocol::Link;
@@ -9,12 +10,15 @@ use geofed_shared::serving::suggestion;
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::venue::Venue;
 
 /// An enum whose variants have names in SQL and in `EXPLAIN`.
 macro_rules! named {
     ($(#[$doc:meta])* $type:ident { $($variant:ident = $name:literal,)* }) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
         pub enum $type { $($variant,)* }
 
         impl $type {
@@ -83,7 +87,7 @@ named! {
 
 const MOST_SLICES: usize = 64;
 
-const OTHER_NAMES: [&str; 10] = [
+const OTHER_NAMES: [&str; 11] = [
     "small_groups",
     "join_order",
     "join_method",
@@ -94,10 +98,18 @@ const OTHER_NAMES: [&str; 10] = [
     "megabits",
     "slices",
     "chunk_bytes",
+    "distribute",
+];
+
+const SWITCH: [(&str, bool); 4] = [
+    ("on", true),
+    ("off", false),
+    ("true", true),
+    ("false", false),
 ];
 
 /// `None` and the empty list leave the choice to the planner.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Settings {
     off: BTreeSet<Technique>,
     pub join_order: Vec<String>,
@@ -111,9 +123,13 @@ pub struct Settings {
     pub chunk_bytes: Option<usize>,
     /// How many slices can run at the same time.
     pub parallelism: usize,
+    pub distribute: Option<bool>,
+    /// How many workers are ready.
+    pub workers: usize,
     round_trip_ms: Option<f64>,
     megabits: Option<f64>,
-    fired: Mutex<BTreeSet<Technique>>,
+    #[serde(skip)]
+    fired: Arc<Mutex<BTreeSet<Technique>>>,
 }
 
 impl Settings {
@@ -129,9 +145,11 @@ impl Settings {
             slices: None,
             chunk_bytes: None,
             parallelism,
+            distribute: None,
+            workers: 0,
             round_trip_ms: None,
             megabits: None,
-            fired: Mutex::default(),
+            fired: Arc::default(),
         };
         for (name, value) in assignments {
             let set = settings.set(name, &value.to_lowercase());
@@ -162,6 +180,7 @@ impl Settings {
             "chunk_bytes" => {
                 self.chunk_bytes = forced.map(|value| count(value, 1 << 30)).transpose()?
             }
+            "distribute" => self.distribute = one_of(forced, &SWITCH)?,
             "megabits" => self.megabits = forced.map(measure).transpose()?,
             _ => {
                 let Some((_, technique)) =
@@ -176,19 +195,28 @@ impl Settings {
                         suggestion(name, names)
                     )));
                 };
-                let switch = [
-                    ("on", true),
-                    ("off", false),
-                    ("true", true),
-                    ("false", false),
-                ];
-                match one_of(forced, &switch)? {
+                match one_of(forced, &SWITCH)? {
                     Some(false) => self.off.insert(*technique),
                     _ => self.off.remove(technique),
                 };
             }
         }
         Ok(())
+    }
+
+    /// The tasks of a distributed stage. A single one would not leave the coordinator, so one worker gets two.
+    pub fn tasks(&self) -> usize {
+        self.workers.max(2)
+    }
+
+    /// The settings of a region that runs in this way.
+    #[must_use]
+    pub fn for_region(&self, venue: Venue) -> Self {
+        let mut own = self.clone();
+        if venue == Venue::WorkersRefining {
+            own.refine_at = Some(RefineAt::Coordinator);
+        }
+        own
     }
 
     pub fn allows(&self, technique: Technique) -> bool {

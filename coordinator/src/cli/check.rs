@@ -14,6 +14,7 @@ use geofed_shared::{Error, ErrorKind, Result};
 
 use super::{Sites, Stop};
 use geofed_catalog::{Caller, Catalog, Site, StreamOptions};
+use geofed_cluster::worker::Host;
 use geofed_server::Coordinator;
 use geofed_shared::serving::count;
 
@@ -44,6 +45,14 @@ pub(super) async fn run(sites: Sites) -> Result<(), Stop> {
     if failed > 0 {
         let sites = catalog.sites().len();
         return Err(Error::unavailable(format_args!("{failed} of {sites} sites failed")).into());
+    }
+    // Only a warning, since queries run without them.
+    for (worker, state) in coordinator.engine().cluster().survey().await {
+        let line = state.map_or_else(
+            |error| format!("warning  {error}"),
+            |_| format!("ok       worker {worker}"),
+        );
+        writeln!(out, "{}", printable(&line))?;
     }
     // Only a warning, since a policy may show a view's tables to named analysts alone.
     for fault in coordinator.view_faults(&Caller::anonymous()).await {

@@ -7,10 +7,12 @@ mod progress;
 mod queries;
 pub(crate) mod query;
 mod relations;
+mod reload;
 pub(crate) mod serve;
 mod shell;
 mod tables;
 mod upload;
+mod worker;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -46,7 +48,9 @@ enum Command {
     Cancel(queries::Cancel),
     /// Serve SQL over gRPC, Arrow Flight SQL, PostgreSQL's protocol and HTTP, with a map console
     Serve(Box<serve::Arguments>),
-    /// Try each site, and say what is wrong
+    /// Run parts of a coordinator's large queries. It takes the coordinator's sites and config
+    Worker(Box<worker::Arguments>),
+    /// Try each site and worker, and say what is wrong
     Check(Sites),
     /// Make up a region with several custodians, and ask it a few questions
     Demo(demo::Arguments),
@@ -123,6 +127,7 @@ pub(crate) fn main() -> ExitCode {
     let command: Command = serving::parse_arguments();
     match &command {
         Command::Serve(arguments) => logs::start(arguments.serving.log_format, "info"),
+        Command::Worker(arguments) => logs::start(arguments.serving.log_format, "info"),
         _ => logs::start(logs::Format::Text, "off"),
     }
     let runtime = serving::runtime().thread_stack_size(STACK_BYTES).build();
@@ -153,6 +158,7 @@ async fn run(command: Command) -> Result<(), Stop> {
         Command::Queries(arguments) => queries::list(arguments).await,
         Command::Cancel(arguments) => queries::cancel(arguments).await,
         Command::Serve(arguments) => Ok(serve::run(*arguments).await?),
+        Command::Worker(arguments) => Ok(worker::run(*arguments).await?),
         Command::Check(sites) => check::run(sites).await,
         Command::Demo(arguments) => demo::run(arguments).await,
         Command::Completions { shell } => {

@@ -1,17 +1,12 @@
 //! `geofed serve`.
 
-use std::time::Duration;
-
-use geofed_engine::Engine;
-use geofed_engine::config::Config;
+use geofed_cluster::worker::Host;
 use geofed_server::Coordinator;
-use geofed_shared::serving::{self, Reloading, Server};
+use geofed_shared::serving::{self, Server};
 use geofed_shared::{Result, memory};
 
-use super::{Sites, with_some_site};
-
-/// How often the config file is read.
-const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
+use super::Sites;
+use super::reload::follow_config;
 
 pub(crate) const DEFAULT_PORT: u16 = 7470;
 
@@ -19,6 +14,12 @@ pub(crate) const DEFAULT_PORT: u16 = 7470;
 pub(super) struct Arguments {
     #[command(flatten)]
     sites: Sites,
+
+    /// A worker for large queries (http://HOST:PORT or https://HOST:PORT). Each address of the host is
+    /// one worker. Repeat for more
+    #[arg(long, value_name = "URL", help_heading = "Sites")]
+    worker: Vec<String>,
+
     #[command(flatten)]
     pub(super) serving: serving::Options,
 
@@ -34,7 +35,8 @@ pub(super) struct Arguments {
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
     tokio::spawn(serving::allocator::release_when_idle());
     let termination = serving::termination();
-    let config = arguments.sites.load_some()?;
+    let mut config = arguments.sites.load_some()?;
+    config.cluster.workers.extend(arguments.worker.clone());
     memory::process::limit_to(config.limits.memory);
     let coordinator = Coordinator::new(&config)?;
     let server = Server::bind(&arguments.serving, DEFAULT_PORT).await?;
@@ -47,7 +49,8 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
         (Some(address), false) => Some(server.port(address, "console on http").await?),
         (None, _) => None,
     };
-    coordinator.catalog().watch().await;
+    let (catalog, cluster) = (coordinator.catalog(), coordinator.engine().cluster());
+    tokio::join!(catalog.watch(), cluster.watch());
     if let Some(port) = web {
         geofed_web::serve(
             port,
@@ -59,27 +62,11 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     if let Some(port) = postgres {
         geofed_postgres::serve(port, coordinator.engine().clone());
     }
-    follow_config(arguments.sites, coordinator.engine().clone())?;
+    follow_config(
+        arguments.sites,
+        Some(arguments.worker),
+        coordinator.engine().clone(),
+    )?;
     tracing::info!(sites = coordinator.catalog().sites().len(), "ready");
     server.serve(coordinator.services(), termination).await
-}
-
-/// Applies each change of the config file from now on. A pipe can be read only once, and is left alone.
-fn follow_config(Sites { site, config }: Sites, engine: Engine) -> Result<()> {
-    let Some(path) = config.filter(|path| path.is_file()) else {
-        return Ok(());
-    };
-    let reloaded = engine.clone();
-    let file = Reloading::new(vec![path.clone()], move |texts| {
-        let config = Config::parse(&texts.concat(), &path)?.with_sites(&site)?;
-        reloaded.reload(&with_some_site(config)?)
-    })?;
-    tokio::spawn(async move {
-        loop {
-            tokio::time::sleep(RELOAD_INTERVAL).await;
-            file.current();
-            engine.catalog().watch().await;
-        }
-    });
-    Ok(())
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
 use super::row::{Argument, Row};
 use super::{Actual, Body, Formal, Function, Kernel, SridRule, Volatility, named, resolve};
@@ -24,8 +25,9 @@ const PIECES_PER_THREAD: usize = 4;
 /// The name of the function that does every cast with no function of its own.
 const CAST: &str = "cast";
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Call {
+    #[serde(with = "by_number")]
     pub function: &'static Function,
     /// Last parameters that are left out take their defaults.
     pub arguments: Vec<Type>,
@@ -35,6 +37,27 @@ pub struct Call {
     pub zone: Zone,
     /// Those of its arguments' collation, if the function is collated.
     pub letters: Letters,
+}
+
+/// A function travels as its place in the library, so only the same library can read it.
+mod by_number {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+
+    use crate::function::{Function, all};
+
+    pub(super) fn serialize<S: Serializer>(function: &Function, to: S) -> Result<S::Ok, S::Error> {
+        let number = all().iter().position(|own| std::ptr::eq(own, function));
+        number
+            .ok_or_else(|| ser::Error::custom("the library lacks the function"))?
+            .serialize(to)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
+        from: D,
+    ) -> Result<&'static Function, D::Error> {
+        let function = all().get(usize::deserialize(from)?);
+        function.ok_or_else(|| de::Error::custom("the library lacks the function"))
+    }
 }
 
 fn internal(name: &str) -> Result<&'static Function> {

@@ -37,6 +37,7 @@ pub(crate) mod wkt;
 use std::fmt;
 
 use arrow::datatypes::DataType;
+use serde::{Deserialize, Serialize};
 
 pub use bbox::Bbox;
 pub use box_array::{boxes_from_array, boxes_to_array};
@@ -52,7 +53,9 @@ pub const GEOGRAPHY: DataType = DataType::BinaryView;
 pub const BOX: DataType = DataType::FixedSizeBinary(32);
 
 /// The EPSG code of a coordinate reference system.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 pub struct Srid(pub u32);
 
 impl Srid {
@@ -102,7 +105,7 @@ impl fmt::Display for Srid {
 }
 
 /// Where a shape lies: edges are straight for `geometry`, and great circles for `geography`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Space {
     Plane,
     Sphere,

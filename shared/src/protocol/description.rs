@@ -3,6 +3,7 @@
 use std::fmt;
 
 use arrow::datatypes::DataType;
+use serde::{Deserialize, Serialize};
 
 use super::Value;
 use crate::geometry::{Bbox, Dimension, Srid};
@@ -31,7 +32,7 @@ pub struct Description {
     pub fingerprint: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TableName {
     /// `None` is the site's default schema.
     pub schema: Option<String>,

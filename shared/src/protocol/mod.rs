@@ -29,6 +29,12 @@ pub const VERSION: u32 = 1;
 /// The ability to run every function of this release.
 pub const LIBRARY: &str = "library";
 
+/// The ability to let further streams join a query's first one.
+pub const SHARE: &str = "share";
+
+/// The header in which such a stream presents the first one's ticket.
+pub const TICKET_HEADER: &str = "geofed-ticket";
+
 /// The largest message that either end accepts, before and after decompression.
 pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
+use serde::{Deserialize, Serialize};
 
 use super::{Expr, INITIAL_CREDIT, TableName};
 use crate::function::Call;
@@ -12,7 +13,7 @@ use crate::geometry::{Bbox, BoxRelation, Srid};
 use crate::relation::Predicate;
 
 /// Names a row within one stream, and means nothing outside it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Oid(pub u64);
 
 /// What a stream says about itself before its first request.
@@ -40,6 +41,8 @@ pub struct Opening {
     pub writes_coordinates_2: bool,
     /// W3C trace context. It travels as a header.
     pub traceparent: Option<String>,
+    /// The secret of the stream that this one joins. It travels as a header too.
+    pub ticket: Option<String>,
 }
 
 impl Opening {
@@ -81,7 +84,7 @@ pub struct BoxProbes {
 }
 
 /// Says that some values are those of a stored column.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
     /// Each value is from one of these, written as a query does.
     pub tables: Arc<[String]>,
@@ -182,7 +185,7 @@ impl Match {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Selection {
     pub table: TableName,
     /// As described. A stale one gives [`crate::ErrorKind::SchemaChanged`].

@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::serving::without_passwords;
 use crate::{Error, Result};
 
@@ -11,7 +13,7 @@ use crate::{Error, Result};
 const RESERVED: [&str; 3] = ["information_schema", "pg_catalog", "public"];
 
 /// A lower-case identifier, so that a query never has to quote it.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SiteName(Arc<str>);
 
 impl SiteName {
@@ -48,7 +50,7 @@ impl fmt::Display for SiteName {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Link {
     pub round_trip: Duration,
     pub bytes_per_second: f64,

@@ -1,6 +1,8 @@
 //! What boxes can say about a predicate: the condition that they must meet, and the pairs that
 //! they settle without the exact shapes.
 
+use serde::{Deserialize, Serialize};
+
 use super::Predicate;
 use super::named::{BASIC, Basic};
 use super::possible::POSSIBLE;
@@ -10,7 +12,7 @@ use crate::geometry::shape::Content;
 use crate::geometry::{Bbox, BoxRelation, Shape, Space};
 
 /// A condition on boxes that every pair of non-empty shapes meets if the predicate holds for it.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct BoxFilter {
     /// Of the first shape's box to the second's.
     pub relation: BoxRelation,

@@ -1,4 +1,4 @@
-//! The flags that both servers take.
+//! The flags that every server takes.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use super::{logs, oidc};
 #[group(id = "serving")]
 pub struct Options {
     /// Where to serve gRPC; port 0 picks a free one [default: 127.0.0.1, port 7470 for the
-    /// coordinator and 7471 for an agent]
+    /// coordinator, 7471 for an agent and 7480 for a worker]
     #[arg(long, value_name = "HOST:PORT")]
     pub listen: Option<String>,
 

@@ -47,6 +47,8 @@ pub struct Server {
     /// Whether it may listen beyond loopback.
     may_face_network: bool,
     drain_timeout: Duration,
+    /// How many calls may be reset before they have begun, if not HTTP/2's few.
+    early_resets: Option<usize>,
     ready: Arc<AtomicBool>,
     _operations: Option<AbortOnDropHandle<()>>,
 }
@@ -111,6 +113,15 @@ impl Server {
         Ok(self.port_on(listener))
     }
 
+    /// For a server whose clients cancel many calls at once, which it would else take for an attack.
+    #[must_use]
+    pub fn expecting_resets(self) -> Self {
+        Self {
+            early_resets: Some(STREAMS as usize),
+            ..self
+        }
+    }
+
     pub fn has_tls(&self) -> bool {
         self.access.has_tls()
     }
@@ -129,6 +140,7 @@ impl Server {
             access: Access::default(),
             may_face_network: false,
             drain_timeout: DRAIN_TIMEOUT,
+            early_resets: None,
             ready: Arc::default(),
             _operations: None,
         }
@@ -169,6 +181,7 @@ impl Server {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_BYTES)
             .max_concurrent_streams(STREAMS)
+            .http2_max_pending_accept_reset_streams(self.early_resets)
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(2 * KEEPALIVE));
         let (drain, draining) = (draining.clone().drop_guard(), draining.cancelled_owned());

@@ -2,8 +2,9 @@
 //! since text always compares by its bytes.
 
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Letters {
     /// Those of the default collation.
     #[default]

@@ -19,6 +19,7 @@ pub mod time;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, TimeUnit};
+use serde::{Deserialize, Serialize};
 
 pub(crate) use self::column::must_fit;
 pub use self::column::{Column, MOST_VALUE_BYTES, convert, to_array};
@@ -27,7 +28,7 @@ pub use self::letters::Letters;
 pub use self::name::{Alias, Declared, Modifier, ShapeModifier};
 use crate::geometry::{GEOGRAPHY, GEOMETRY, Space};
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Type {
     /// A quoted literal, a NULL or a parameter, whose place in the query decides its type.
     Unknown,

@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
-use geofed_shared::protocol::{Description, LIBRARY, Table, v1};
+use geofed_shared::protocol::{Description, LIBRARY, SHARE, Table, v1};
 use geofed_shared::{Result, function};
 use itertools::Itertools;
 use prost::Message;
@@ -19,7 +19,7 @@ pub(super) fn abilities() -> impl Iterator<Item = &'static str> {
         .filter(|function| function.properties.first_release.is_some());
     VERBS
         .into_iter()
-        .chain([LIBRARY])
+        .chain([LIBRARY, SHARE])
         .chain(by_name.map(|function| function.name).dedup())
 }
 

@@ -12,9 +12,10 @@ use geofed_shared::{Error, ErrorKind, Result};
 use itertools::Itertools;
 use prost::Message;
 
-use super::describe::{abilities, describe};
+use super::describe::describe;
 use super::footprint::Footprint;
 use super::reply::Reply;
+use super::sharing::Sharing;
 use super::usage::Usage;
 use crate::catalog::Visible;
 use crate::evaluate::array_bytes;
@@ -33,25 +34,17 @@ const INLINE_BYTES: usize = 8 << 10;
 pub(super) struct Session {
     site: Arc<Site>,
     pub opening: Opening,
-    caller: Caller,
+    pub caller: Caller,
     rule: Arc<Rule>,
     snapshot: Arc<dyn Snapshot>,
     mask: OidMask,
     memory: Reservation,
     pub usage: Arc<Usage>,
+    pub sharing: Arc<Sharing>,
 }
 
 impl Session {
     pub(super) fn open(site: Arc<Site>, mut opening: Opening, call: &Call) -> Result<Self> {
-        if let Some(lacking) = opening
-            .abilities
-            .iter()
-            .find(|needed| !abilities().any(|known| known == *needed))
-        {
-            return Err(Error::unsupported(format_args!(
-                "this agent lacks the ability {lacking}"
-            )));
-        }
         let left = call
             .deadline
             .map(|deadline| deadline.saturating_duration_since(Instant::now()));
@@ -87,10 +80,31 @@ impl Session {
                 Arc::clone(&site.ledger),
                 &opening.query_id,
             )),
+            sharing: Sharing::new(),
             site,
             opening,
             caller,
             rule,
+        })
+    }
+
+    /// The session of a further stream of the same query. Only its link is its own.
+    pub(super) fn joined(&self, own: &Opening) -> Result<Self> {
+        Ok(Self {
+            site: Arc::clone(&self.site),
+            opening: Opening {
+                bytes_per_second: own.bytes_per_second,
+                initial_credit: own.initial_credit,
+                reads_coordinates_2: own.reads_coordinates_2,
+                ..self.opening.clone()
+            },
+            caller: self.caller.clone(),
+            rule: Arc::clone(&self.rule),
+            snapshot: Arc::clone(&self.snapshot),
+            mask: self.mask.clone(),
+            memory: self.memory.another(0)?,
+            usage: Arc::clone(&self.usage),
+            sharing: Arc::clone(&self.sharing),
         })
     }
 
@@ -123,7 +137,7 @@ impl Session {
 
     /// Sends the rows, if there are any, and gives the message that ends the request.
     pub(super) async fn answer(
-        &self,
+        self: &Arc<Self>,
         body: Option<session_request::Body>,
         reply: &Reply,
     ) -> Result<session_response::Body> {
@@ -136,6 +150,9 @@ impl Session {
             }
             Some(Body::Ping(v1::Ping { bytes })) => session_response::Body::Pong(v1::Pong {
                 padding: vec![0; bytes as usize],
+            }),
+            Some(Body::Share(_)) => session_response::Body::Ticket(v1::Ticket {
+                secret: self.site.tickets.issue(self),
             }),
             Some(Body::Describe(options)) => {
                 let catalog = self.site.catalog.fresh().await?;

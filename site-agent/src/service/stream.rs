@@ -12,11 +12,13 @@ use geofed_shared::serving::{Call, printable};
 use geofed_shared::{Error, ErrorKind, Result};
 use tokio::task::{AbortHandle, JoinSet};
 use tonic::Streaming;
-use tracing::Instrument;
+use tracing::{Instrument, Span};
 
 use super::Outbound;
+use super::describe::abilities;
 use super::reply::{Credit, Reply};
 use super::session::Session;
+use super::sharing::Admitted;
 use crate::Site;
 
 /// A stream holds a place among the running queries, so it may not stay silent for long.
@@ -24,12 +26,49 @@ const OPENING_TIME: Duration = Duration::from_secs(30);
 
 const MOST_OPEN_REQUESTS: usize = 1024;
 
+/// Serves a query's first stream.
 pub(super) async fn serve(
     site: Arc<Site>,
     call: Call,
     mut inbound: Streaming<SessionRequest>,
     outbound: &Outbound,
 ) -> Result<()> {
+    let opening = opening(&mut inbound).await?;
+    let span = span(&opening, &call);
+    let run = async {
+        let session = Arc::new(Session::open(site, opening, &call)?);
+        let (time, too_late) = session.time_limit();
+        let limit = async {
+            tokio::time::sleep(time).await;
+            session.usage.note_failure(&too_late);
+            too_late
+        };
+        let outcome = serve_until(limit, &session, inbound, outbound).await;
+        session.sharing.end(&outcome);
+        outcome
+    };
+    run.instrument(span).await
+}
+
+/// Serves a further stream of a query, for no longer than the first lasts.
+pub(super) async fn join(
+    Admitted { first, place }: Admitted,
+    call: Call,
+    mut inbound: Streaming<SessionRequest>,
+    outbound: &Outbound,
+) -> Result<()> {
+    let (sharing, _place) = (Arc::clone(&first.sharing), place);
+    let opening = tokio::select! {
+        opening = opening(&mut inbound) => opening?,
+        cause = sharing.ended() => return Err(cause),
+    };
+    let session = Arc::new(first.joined(&opening)?);
+    let serving = serve_until(sharing.ended(), &session, inbound, outbound);
+    let serving = serving.instrument(span(&session.opening, &call));
+    sharing.interrupt.over(serving).await
+}
+
+async fn opening(inbound: &mut Streaming<SessionRequest>) -> Result<Opening> {
     let first = tokio::time::timeout(OPENING_TIME, inbound.message()).await;
     let opening = match first
         .map_err(|_| Error::new(ErrorKind::DeadlineExceeded, "the stream sent no opening"))??
@@ -40,25 +79,41 @@ pub(super) async fn serve(
         }) => Opening::try_from(opening)?,
         _ => return Err(Error::invalid("a stream must begin with an opening")),
     };
-    let span = tracing::info_span!("query", query_id = %printable(&opening.query_id), traceparent = call.traceparent);
-    let run = async {
-        let session = Arc::new(Session::open(site, opening, &call)?);
-        let (time, too_late) = session.time_limit();
-        let mut requests = Requests {
-            session: Arc::clone(&session),
-            outbound,
-            tasks: JoinSet::new(),
-            open: HashMap::new(),
-        };
-        let outcome = tokio::select! {
-            outcome = requests.serve(inbound) => outcome,
-            () = outbound.closed() => Ok(()),
-            () = tokio::time::sleep(time) => Err(too_late),
-        };
-        requests.tasks.shutdown().await;
-        outcome.inspect_err(|error| session.usage.note_failure(error))
+    let mut needed = opening.abilities.iter();
+    match needed.find(|needed| !abilities().any(|known| known == *needed)) {
+        Some(lacking) => Err(Error::unsupported(format_args!(
+            "this agent lacks the ability {lacking}"
+        ))),
+        None => Ok(opening),
+    }
+}
+
+fn span(opening: &Opening, call: &Call) -> Span {
+    tracing::info_span!("query", query_id = %printable(&opening.query_id), traceparent = call.traceparent)
+}
+
+/// Answers requests until the caller leaves, or `limit` gives a reason to stop.
+async fn serve_until(
+    limit: impl Future<Output = Error>,
+    session: &Arc<Session>,
+    inbound: Streaming<SessionRequest>,
+    outbound: &Outbound,
+) -> Result<()> {
+    let mut requests = Requests {
+        session: Arc::clone(session),
+        outbound,
+        tasks: JoinSet::new(),
+        open: HashMap::new(),
     };
-    run.instrument(span).await
+    let outcome = tokio::select! {
+        outcome = requests.serve(inbound) => {
+            outcome.inspect_err(|error| session.usage.note_failure(error))
+        }
+        () = outbound.closed() => Ok(()),
+        cause = limit => Err(cause),
+    };
+    requests.tasks.shutdown().await;
+    outcome
 }
 
 struct Requests<'a> {

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use geofed_catalog::SiteConfig;
+use geofed_cluster::ClusterConfig;
 use geofed_shared::protocol::SiteName;
 use geofed_shared::serving::{parse_toml, read_text};
 use geofed_shared::{Error, Result};
@@ -23,6 +24,7 @@ pub struct Config {
     /// The users who may see and cancel every query.
     pub operators: BTreeSet<String>,
     pub limits: Limits,
+    pub cluster: ClusterConfig,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -41,6 +43,8 @@ struct File {
     views: BTreeMap<String, ViewConfig>,
     operators: BTreeSet<String>,
     limits: Limits,
+    workers: Vec<String>,
+    cluster: ClusterConfig,
 }
 
 impl Config {
@@ -76,11 +80,14 @@ impl Config {
 
     /// `text` is that of the file at `path`.
     pub fn parse(text: &str, path: &Path) -> Result<Self> {
-        let file: File = parse_toml(text)?;
+        let (mut file, folder): (File, _) =
+            (parse_toml(text)?, path.parent().unwrap_or(Path::new("")));
         file.limits.check()?;
+        file.cluster.anchor(folder);
+        file.cluster.workers = file.workers;
         let mut sites = BTreeMap::new();
         for (name, mut site) in file.sites {
-            site.anchor(path.parent().unwrap_or(Path::new("")));
+            site.anchor(folder);
             if sites.insert(SiteName::new(&name)?, site).is_some() {
                 return Err(Error::invalid(format_args!("site {name} is given twice")));
             }
@@ -96,6 +103,7 @@ impl Config {
                 .collect(),
             operators: file.operators,
             limits: file.limits,
+            cluster: file.cluster,
         })
     }
 }

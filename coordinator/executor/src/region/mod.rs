@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
@@ -31,7 +32,11 @@ use datafusion::physical_planner::{ExtensionPlanner, PhysicalPlanner};
 use futures::TryStreamExt;
 use geofed_logical::error::external;
 use geofed_planner::Region;
+use geofed_planner::graph::Graph;
+use geofed_planner::slice::Slice;
+use geofed_planner::venue::Venue;
 use itertools::Itertools;
+use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc::Sender;
 
 use crate::context::SliceContext;
@@ -68,26 +73,38 @@ impl ExtensionPlanner for RegionPlanner {
         let Some(region) = node.as_any().downcast_ref::<Region>() else {
             return Ok(None);
         };
-        let slices = region.slices.len().max(1);
-        self.slices.fetch_add(slices, Relaxed);
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(Arc::clone(region.schema.inner())),
-            Partitioning::UnknownPartitioning(slices),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        );
+        let task = RegionTask {
+            identity: region.identity(),
+            graph: Arc::clone(&region.graph),
+            schema: Arc::clone(region.schema.inner()),
+            venue: region.venue,
+            slices: Some(region.slices.clone()).filter(|slices| !slices.is_empty()),
+            partitions: region.slices.len().max(1),
+        };
+        self.slices.fetch_add(task.partitions, Relaxed);
         Ok(Some(Arc::new(RegionExec {
-            region: region.clone(),
             children: children.to_vec(),
-            query: Arc::clone(&self.query),
-            properties: Arc::new(properties),
+            ..RegionExec::new(task, Arc::clone(&self.query))
         })))
     }
 }
 
+/// A region, or some of its slices, as plain data.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct RegionTask {
+    identity: usize,
+    pub graph: Arc<Graph>,
+    schema: SchemaRef,
+    venue: Venue,
+    /// `None` if the region runs whole.
+    slices: Option<Vec<Slice>>,
+    /// Those beyond its slices are empty.
+    partitions: usize,
+}
+
 #[derive(Clone)]
-struct RegionExec {
-    region: Region,
+pub struct RegionExec {
+    task: Arc<RegionTask>,
     /// They give the rows of the local inputs.
     children: Vec<Arc<dyn ExecutionPlan>>,
     query: Arc<QueryContext>,
@@ -95,33 +112,77 @@ struct RegionExec {
 }
 
 impl RegionExec {
+    /// For a region without local inputs.
+    pub fn new(task: RegionTask, query: Arc<QueryContext>) -> Self {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(Arc::clone(&task.schema)),
+            Partitioning::UnknownPartitioning(task.partitions),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Self {
+            task: task.into(),
+            children: Vec::new(),
+            query,
+            properties: Arc::new(properties),
+        }
+    }
+
+    pub fn task(&self) -> &RegionTask {
+        &self.task
+    }
+
+    /// How many parts it can be split into.
+    pub fn slices(&self) -> usize {
+        self.task.slices.as_ref().map_or(1, Vec::len)
+    }
+
+    /// Deals its slices out in turn, so that a part of the map where the statistics are wrong is shared.
+    /// All the parts have the same number of partitions.
+    pub fn split(&self, parts: usize) -> Option<Vec<Self>> {
+        let slices = self.task.slices.as_ref()?;
+        let part = |first: usize| {
+            let task = RegionTask {
+                slices: Some(slices.iter().skip(first).step_by(parts).cloned().collect()),
+                partitions: slices.len().div_ceil(parts),
+                ..RegionTask::clone(&self.task)
+            };
+            Self::new(task, Arc::clone(&self.query))
+        };
+        Some((0..parts).map(part).collect())
+    }
+
     /// The channel holds one batch, so a slow reader slows the slice and, through it, the sites.
     async fn run(
         self,
-        slice: usize,
+        partition: usize,
         reader: Sender<Result<RecordBatch>>,
-        task: Arc<TaskContext>,
+        context: Arc<TaskContext>,
     ) -> Result<()> {
-        let whole = &*self.region.graph;
-        let graph = match self.region.slices.get(slice) {
-            Some(slice) => Cow::Owned(slice.restrict(whole)),
-            None => Cow::Borrowed(whole),
+        let (task, query) = (&*self.task, &*self.query);
+        let graph = match task.slices.as_ref().map(|slices| slices.get(partition)) {
+            Some(Some(slice)) => Cow::Owned(slice.restrict(&task.graph)),
+            Some(None) => return Ok(()),
+            None => Cow::Borrowed(&*task.graph),
         };
+        query.slices.fetch_add(1, Relaxed);
         if !graph.is_empty() {
             let children = self
                 .children
                 .iter()
-                .map(|child| execute_stream(Arc::clone(child), Arc::clone(&task)));
-            let cx = SliceContext::new(&self.query, self.region.identity(), &graph);
+                .map(|child| execute_stream(Arc::clone(child), Arc::clone(&context)));
+            let settings = query.settings.for_region(task.venue);
+            let cx = SliceContext::new(query, &settings, task.identity, &graph);
             let mut batches =
                 output::rows(&cx, phase::run(&cx, children.try_collect()?), self.schema());
             while let Some(batch) = batches.try_next().await.map_err(external)? {
+                query.rows.fetch_add(batch.num_rows() as u64, Relaxed);
                 if reader.send(Ok(batch)).await.is_err() {
                     break;
                 }
             }
         }
-        self.query.sites.end_slice();
+        query.sites.end_slice();
         Ok(())
     }
 }

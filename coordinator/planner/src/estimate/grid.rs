@@ -171,6 +171,30 @@ impl Grid {
         });
     }
 
+    /// For each cell, the bytes of `other`'s rows that its rows call for in a join. With `by_pair`, both
+    /// shapes count again for each pair. Otherwise a row of `other` counts once, shared among its partners.
+    pub(crate) fn joined_bytes(&self, other: &Self, distance: f64, by_pair: bool) -> Vec<f64> {
+        const PAIR_BYTES: f64 = 16.0;
+        let (mut meetings, mut all_pairs) = (Vec::new(), vec![0.0; other.cells.len()]);
+        for (own, cell) in self.cells.iter().enumerate() {
+            other.near(cell, BoxRelation::Intersects, distance, |at, chance| {
+                let pairs = chance * cell.count * other.cells[at].count;
+                all_pairs[at] += pairs;
+                meetings.push((own, at, pairs));
+            });
+        }
+        let mut bytes = vec![0.0; self.cells.len()];
+        for (own, at, pairs) in meetings {
+            let theirs = &other.cells[at];
+            let each = match by_pair {
+                true => self.cells[own].bytes + theirs.bytes,
+                false => theirs.bytes * theirs.count / all_pairs[at].max(theirs.count),
+            };
+            bytes[own] += pairs * (PAIR_BYTES + each);
+        }
+        bytes
+    }
+
     /// The part whose boxes meet a window.
     pub(super) fn clipped(&self, window: &Bbox) -> Arc<Self> {
         // The size of a window far larger than the data would swallow the digits of its edges.

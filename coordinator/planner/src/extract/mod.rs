@@ -168,8 +168,10 @@ fn region(
     settings: &Settings,
 ) -> Result<LogicalPlan> {
     let (graph, children) = graph(plan, output, settings)?;
+    let (slices, venue) = slice::choose(&graph, settings).unwrap_or_default();
     let region = Region {
-        slices: slice::choose(&graph, settings),
+        slices,
+        venue,
         graph: Arc::new(graph),
         children: children
             .into_iter()

@@ -17,25 +17,28 @@ use geofed_logical::expr::is_strict;
 use crate::graph::Set;
 use crate::graph::{Attribute, AttributeKind};
 use crate::settings::Settings;
+use geofed_logical::message;
 use geofed_logical::restriction::Restriction;
 use geofed_logical::srid;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Conjunction {
     /// One for each remote input that the conjunction reads.
     pub scans: Vec<Scan>,
     pub conditions: Vec<Condition>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Scan {
     pub input: usize,
     /// For each branch, unless its conditions rule it out.
     pub selections: Vec<Option<Selection>>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Condition {
+    #[serde(with = "message")]
     pub expr: Expr,
     pub inputs: Set,
     /// `None` for a check.
@@ -44,13 +47,13 @@ pub struct Condition {
     pub derived: bool,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Edge {
     pub sides: [Operand; 2],
     pub test: Test,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Test {
     /// With no filter, shapes far apart can pass.
     Spatial {
@@ -69,9 +72,10 @@ pub enum Test {
 }
 
 /// One side of an edge: an expression over one input.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Operand {
     pub input: usize,
+    #[serde(with = "message")]
     pub expr: Expr,
     /// Its sites can compute it.
     pub at_site: bool,

@@ -7,12 +7,14 @@ use datafusion::common::{Column, DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, ExprSchemable};
 use geofed_logical::expr::substitute;
 use geofed_logical::function::LibraryFunction;
+use geofed_logical::message;
 use geofed_logical::origin;
 use geofed_logical::restriction::Restriction;
 use geofed_logical::table::RemoteTable;
 use geofed_shared::function::Output;
 use geofed_shared::geometry::{Space, Srid};
 use geofed_shared::protocol::{self, Origin, ShapeColumn};
+use serde::{Deserialize, Serialize};
 
 use super::Set;
 
@@ -22,10 +24,11 @@ pub const ROW_TYPE: DataType = DataType::FixedSizeBinary(12);
 /// A column of every input: true, or NULL where an outer join pads.
 pub const FOUND: &str = "#found";
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Input {
     /// Unique in the graph. It qualifies the input's columns.
     pub alias: String,
+    #[serde(with = "message")]
     pub schema: DFSchema,
     pub srids: Vec<Option<Srid>>,
     /// Of its first columns. The others have none.
@@ -33,7 +36,7 @@ pub struct Input {
     pub source: Source,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Source {
     /// The union of these.
     Remote(Vec<Branch>),
@@ -43,13 +46,16 @@ pub enum Source {
     Measured,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Branch {
     pub table: RemoteTable,
     /// The table's columns, which the two below are written in.
+    #[serde(with = "message")]
     pub schema: DFSchema,
+    #[serde(with = "message")]
     pub conditions: Vec<Expr>,
     /// One for each column of the input.
+    #[serde(with = "message")]
     pub columns: Vec<Expr>,
 }
 
@@ -150,10 +156,11 @@ impl Input {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Inputs {
     list: Vec<Input>,
     /// The columns of all inputs, [`ROW`] and [`FOUND`] among them.
+    #[serde(with = "message")]
     schema: DFSchema,
 }
 
@@ -208,6 +215,18 @@ impl Inputs {
             source,
         });
         Ok(self.list.len() - 1)
+    }
+
+    /// For a worker, which has links of its own to the sites.
+    pub fn tables_mut(&mut self) -> impl Iterator<Item = &mut RemoteTable> {
+        let branches = self
+            .list
+            .iter_mut()
+            .flat_map(|input| match &mut input.source {
+                Source::Remote(branches) => &mut branches[..],
+                _ => &mut [],
+            });
+        branches.map(|branch| &mut branch.table)
     }
 
     pub fn schema(&self) -> &DFSchema {

@@ -11,6 +11,10 @@ mod output;
 mod set;
 mod translate;
 
+use geofed_logical::table::RemoteTable;
+use geofed_shared::protocol::SHARE;
+use serde::{Deserialize, Serialize};
+
 pub use self::attribute::{Attribute, AttributeKind, is_summary, placeholder, split};
 pub use self::conjunction::{Condition, Conjunction, Edge, Operand, Scan, Test};
 pub use self::input::{Branch, FOUND, Input, Inputs, ROW, ROW_TYPE, Source};
@@ -19,7 +23,7 @@ pub use self::set::Set;
 pub use self::translate::RequestScope;
 pub(crate) use self::translate::is_returned;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Graph {
     pub inputs: Inputs,
     pub phases: Vec<Phase>,
@@ -36,6 +40,28 @@ impl Graph {
             && !self.phases.iter().any(is_full)
     }
 
+    /// The tables that it may read, once for each time that they are scanned.
+    pub fn tables(&self) -> impl Iterator<Item = &RemoteTable> {
+        let phases = self.phases.iter().filter(|_| !self.is_empty());
+        let conjunctions = phases.flat_map(|phase| {
+            let own = match &phase.kind {
+                JoinKind::Full(own) => own.as_ref(),
+                _ => None,
+            };
+            phase.conjunctions.iter().chain(own)
+        });
+        let scans = conjunctions.flat_map(|conjunction| &conjunction.scans);
+        scans
+            .flat_map(|scan| scan.live(&self.inputs))
+            .map(|(_, branch, _)| &branch.table)
+    }
+
+    /// Whether workers could run it: its rows all come from sites whose agents let them join the query.
+    pub fn suits_workers(&self) -> bool {
+        let is_local = |input: &Input| matches!(input.source, Source::Local(_));
+        !self.inputs.iter().any(is_local) && self.tables().all(|table| table.can(SHARE))
+    }
+
     /// Whether reasoning alone shows that there is no row.
     pub fn is_empty(&self) -> bool {
         let after_full = self
@@ -49,7 +75,7 @@ impl Graph {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Phase {
     pub kind: JoinKind<Option<Conjunction>>,
     /// The inputs that it adds.
@@ -60,7 +86,7 @@ pub struct Phase {
     pub conjunctions: Vec<Conjunction>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum JoinKind<T> {
     Inner,
     /// Tuples with no match stay, padded.

@@ -5,10 +5,13 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, SortExpr, cast, lit, when};
+use geofed_logical::message;
 use geofed_shared::function::Call;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct RegionOutput {
+    #[serde(with = "message")]
     pub columns: Vec<Expr>,
     /// If the rows will be grouped by `columns`: a further column for each of these. A row may then
     /// stand for many tuples.
@@ -19,11 +22,13 @@ pub struct RegionOutput {
 }
 
 /// Only so many rows will be read, the first in this order.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Limit {
     pub rows: u64,
+    #[serde(with = "message")]
     pub order: Vec<SortExpr>,
     /// If so, that holds for each set of rows that agree on these.
+    #[serde(with = "message")]
     pub partition: Option<Vec<Expr>>,
 }
 
@@ -35,14 +40,15 @@ impl Limit {
 }
 
 /// One column from which the plan above finishes an aggregate.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct PartialAggregate {
     pub kind: AggregateKind,
+    #[serde(with = "message")]
     pub argument: Expr,
     pub data_type: DataType,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum AggregateKind {
     Count,
     Sum,

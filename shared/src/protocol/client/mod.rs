@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
@@ -15,13 +16,14 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::client::GrpcService;
 use tonic::codegen::{Body as HttpBody, StdError};
+use tonic::metadata::AsciiMetadataValue;
 
 use self::exchange::{Call, Exchange};
 pub use self::replies::Replies;
 use super::v1::site_service_client::SiteServiceClient;
 use super::v1::{self, session_request, session_response};
 use super::wire::Encoder;
-use super::{DescribeOptions, Description, MAX_MESSAGE_BYTES, Opening, Request};
+use super::{DescribeOptions, Description, MAX_MESSAGE_BYTES, Opening, Request, TICKET_HEADER};
 use crate::{Error, Result};
 
 /// How long a dropped session waits for the agent to end the stream, before resetting it. Servers
@@ -29,13 +31,22 @@ use crate::{Error, Result};
 const CLOSING_TIME: Duration = Duration::from_secs(1);
 
 /// What a session has cost so far. Bytes are those of gRPC messages, without HTTP/2's framing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Traffic {
     /// Requests sent while none was outstanding.
     pub round_trips: u64,
     pub rows: u64,
     pub bytes_sent: u64,
     pub bytes_received: u64,
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, other: Self) {
+        self.round_trips += other.round_trips;
+        self.rows += other.rows;
+        self.bytes_sent += other.bytes_sent;
+        self.bytes_received += other.bytes_received;
+    }
 }
 
 /// One query's stream to one site. It ends when its last clone and its last [`Replies`] drop.
@@ -70,8 +81,17 @@ impl Session {
         let (outbound, messages) = mpsc::unbounded_channel();
         let exchange = Arc::new(Exchange::new(outbound, (&opening).into()));
         let mut request = tonic::Request::new(UnboundedReceiverStream::new(messages));
-        if let Some(Ok(traceparent)) = opening.traceparent.as_deref().map(str::parse) {
-            request.metadata_mut().insert("traceparent", traceparent);
+        for (name, value) in [
+            ("traceparent", &opening.traceparent),
+            (TICKET_HEADER, &opening.ticket),
+        ] {
+            if let Some(value) = value {
+                // A ticket that is left out would open a snapshot of its own.
+                let value = value
+                    .parse()
+                    .unwrap_or(AsciiMetadataValue::from_static("-"));
+                request.metadata_mut().insert(name, value);
+            }
         }
 
         let (answered, dropped) = (Arc::<AtomicBool>::default(), CancellationToken::new());
@@ -130,6 +150,14 @@ impl Session {
         self.ask(session_request::Body::Ping(v1::Ping { bytes }))
             .await
             .map(drop)
+    }
+
+    /// Gives the ticket by which other streams can join this one.
+    pub async fn share(&self) -> Result<String> {
+        match self.ask(session_request::Body::Share(v1::Share {})).await? {
+            session_response::Body::Ticket(ticket) => Ok(ticket.secret),
+            _ => Err(unexpected()),
+        }
     }
 
     /// Sends the request now, whether or not its replies are polled.

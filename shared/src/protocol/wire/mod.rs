@@ -7,6 +7,7 @@ mod description;
 mod expr;
 mod packing;
 mod request;
+mod serialize;
 mod value;
 
 use std::time::Duration;
@@ -125,6 +126,7 @@ impl TryFrom<v1::Opening> for Opening {
             reads_coordinates_2: opening.reads_coordinates_2,
             writes_coordinates_2: false,
             traceparent: None,
+            ticket: None,
         })
     }
 }

@@ -15,6 +15,7 @@ use tonic::body::Body;
 use tower::{Layer, ServiceExt, service_fn};
 
 use super::{Request, Stack, refusal};
+use crate::protocol::TICKET_HEADER;
 use crate::serving::{Call, metrics};
 use crate::{Error, ErrorKind, Result};
 
@@ -176,7 +177,10 @@ impl Layer<Stack> for Gate {
         Stack::new(service_fn(move |mut request: Request| {
             let (gate, inner) = (gate.clone(), inner.clone());
             async move {
-                if !gate.limits.methods.contains(&request.uri().path()) {
+                // A stream with a ticket shares its query's place, or the service refuses it at once.
+                if !gate.limits.methods.contains(&request.uri().path())
+                    || request.headers().contains_key(TICKET_HEADER)
+                {
                     return inner.oneshot(request).await;
                 }
                 let deadline = request

@@ -15,11 +15,17 @@ use tokio_rustls::TlsConnector;
 use tonic::body::Body;
 use url::{Host, Url};
 
-use crate::serving::{CONNECTION_WINDOW, FRAME_BYTES, STREAM_WINDOW, without_passwords};
+use crate::serving::{CONNECTION_WINDOW, FRAME_BYTES, without_passwords};
 use crate::{Error, ErrorKind, Result};
 
 /// For finding a name, and again for connecting: time for two lost packets.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy)]
+pub(super) struct Tuning {
+    pub(super) keepalive: Duration,
+    pub(super) window: u32,
+}
 
 #[derive(Clone)]
 pub(super) struct Endpoint {
@@ -78,7 +84,7 @@ impl Endpoint {
         self,
         address: SocketAddr,
         tls: Option<Arc<ClientConfig>>,
-        keepalive: Duration,
+        tuning: Tuning,
     ) -> Result<Connection> {
         let unreachable = |cause: &dyn std::fmt::Display| {
             Error::unavailable(format_args!(
@@ -94,11 +100,11 @@ impl Endpoint {
                 .set_nodelay(true)
                 .map_err(|cause| unreachable(&cause))?;
             let Some(tls) = tls else {
-                return self.speak_http2(socket, keepalive).await;
+                return self.speak_http2(socket, tuning).await;
             };
             let name = ServerName::try_from(self.host.clone()).map_err(Error::invalid)?;
             let socket = TlsConnector::from(tls).connect(name, socket).await;
-            self.speak_http2(socket.map_err(|cause| self.explain(&cause))?, keepalive)
+            self.speak_http2(socket.map_err(|cause| self.explain(&cause))?, tuning)
                 .await
         };
         let connected = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await;
@@ -109,17 +115,17 @@ impl Endpoint {
         })
     }
 
-    async fn speak_http2<S>(&self, socket: S, keepalive: Duration) -> Result<Connection>
+    async fn speak_http2<S>(&self, socket: S, tuning: Tuning) -> Result<Connection>
     where
         S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
         let (sender, driver) = Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
-            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_stream_window_size(tuning.window)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(FRAME_BYTES)
-            .keep_alive_interval(keepalive)
-            .keep_alive_timeout(keepalive)
+            .keep_alive_interval(tuning.keepalive)
+            .keep_alive_timeout(tuning.keepalive)
             .keep_alive_while_idle(true)
             .handshake(TokioIo::new(socket))
             .await

@@ -4,6 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::{DAY, SECOND, Timestamp, print_offset};
 use crate::{Result, SqlState};
@@ -40,6 +41,18 @@ const CYCLE_SECONDS: i64 = 146_097 * (DAY / SECOND);
 
 #[derive(Clone, Debug)]
 pub struct Zone(Arc<(String, TimeZone)>);
+
+impl Serialize for Zone {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        self.name().serialize(to)
+    }
+}
+
+impl<'de> Deserialize<'de> for Zone {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Self::named(&String::deserialize(from)?).map_err(de::Error::custom)
+    }
+}
 
 impl Zone {
     pub fn utc() -> &'static Self {
