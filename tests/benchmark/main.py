@@ -19,6 +19,7 @@ import postgres_port
 import quadtree
 import streaming
 import techniques
+import workers
 from answers import EVERYDAY
 from layers import SITES
 
@@ -36,6 +37,7 @@ SUITES = {
     "idle": idle,
     "growth": growth,
     "streaming": streaming,
+    "workers": workers,
     "load": load,
     "overload": overload,
     "quadtree": quadtree,

@@ -18,6 +18,7 @@ mod region;
 mod servers;
 mod service;
 mod sources;
+mod workers;
 
 /// A number from the environment, for a longer or another run of a seeded test.
 fn setting(name: &str, default: u64) -> u64 {

@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from contextlib import ExitStack
 import subprocess
 
 import geopandas
@@ -14,7 +15,7 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from browser import Console, chromium, eventually
-from conftest import BINARIES
+from conftest import BINARIES, serving
 from provider import other_server, provider
 from web import ENDLESS, MARKUP, TOKENS, agent, coordinator, federation
 
@@ -387,6 +388,25 @@ def test_understand_the_steps_and_what_they_moved(console):
     console.run("SELECT land_use, count(*) FROM cadastre.parcels GROUP BY 1")
     expect(steps.locator(".links")).to_have_count(1)
     expect(steps.locator(".whole")).to_have_count(0)
+
+
+def test_understand_each_workers_share(fresh, region):
+    with ExitStack() as servers:
+        agents = {site: servers.enter_context(agent(region / f"{site}.gpkg"))[1] for site in ["council", "cadastre"]}
+        sites = [f"--site={site}={url}" for site, url in agents.items()]
+        worker = ["geofed", "worker", "--listen=127.0.0.1:0", *sites]
+        workers = sorted(servers.enter_context(serving(*worker))[1]["listening"] for _ in range(2))
+        _, url = servers.enter_context(coordinator(*sites, *(f"--worker={url}" for url in workers)))
+        console = fresh().open(url)
+        console.run(
+            "SET geofed.distribute = on; SELECT s.name, count(*) FROM council.schools s"
+            " JOIN cadastre.parcels p ON ST_DWithin(s.geom, p.geom, 20) GROUP BY 1"
+        )
+        console.click("Plan", "tab")
+        share = r"Worker {}\d+ slices?, \d+ rows?, [\d.]+ k?B"
+        shares = "".join(share.format(url.removeprefix("http://")) for url in workers)
+        expect(console.page.get_by_role("region", name="Workers")).to_have_text(re.compile(shares))
+        console.page.screenshot(path="/tmp/b/workers.png")  # REMOVE
 
 
 def test_operate_as_a_user_and_as_an_operator(console, fresh, url):

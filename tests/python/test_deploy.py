@@ -18,11 +18,14 @@ KUBERNETES_VERSION = "1.32"
 
 
 def documents(base):
-    """What Kustomize makes of a base, and the example Secrets."""
+    """What Kustomize makes of a base, and the example Secrets. A later one replaces one of the same name."""
     folder = DEPLOY / "kubernetes" / base
     kustomization = yaml.safe_load((folder / "kustomization.yaml").read_text())
     for name in [*kustomization["resources"], "secrets.example.yaml"]:
-        yield from yaml.safe_load_all((folder / name).read_text())
+        if name.startswith("../"):
+            yield from documents(name.removeprefix("../"))
+        else:
+            yield from yaml.safe_load_all((folder / name).read_text())
     for generator in kustomization["configMapGenerator"]:
         data = {name: (folder / name).read_text() for name in generator["files"]}
         yield {"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": generator["name"]}, "data": data}
@@ -32,7 +35,7 @@ def on_loopback(argument):
     return re.sub(r"0\.0\.0\.0:\d+", "127.0.0.1:0", argument)
 
 
-@pytest.mark.parametrize("base", ["agent", "coordinator"])
+@pytest.mark.parametrize("base", ["agent", "coordinator", "workers"])
 def test_the_manifests_are_valid_and_select_their_pods(base):
     by_kind = {}
     for document in documents(base):
@@ -51,7 +54,7 @@ def test_the_manifests_are_valid_and_select_their_pods(base):
 
 
 @contextmanager
-def pod(base, root, values):
+def pod(base, root, values, name=None):
     """Lays the pod's volumes out under `root`, runs its container's command, and checks its probes."""
 
     def localised(text):
@@ -60,7 +63,7 @@ def pod(base, root, values):
         return text
 
     named = {(document["kind"], document["metadata"]["name"]): document for document in documents(base)}
-    spec = named["Deployment", f"geofed-{base}"]["spec"]["template"]["spec"]
+    spec = named["Deployment", f"geofed-{name or base}"]["spec"]["template"]["spec"]
     [container] = spec["containers"]
     volumes = {volume["name"]: volume for volume in spec["volumes"]}
     for mount in container["volumeMounts"]:
@@ -70,8 +73,8 @@ def pod(base, root, values):
             files = named["Secret", volume["secret"]["secretName"]]["stringData"]
         elif "configMap" in volume:
             files = named["ConfigMap", volume["configMap"]["name"]]["data"]
-        for name, text in files.items():
-            (folder / name).write_text(localised(text))
+        for file, text in files.items():
+            (folder / file).write_text(localised(text))
 
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
     assert f"--listen=0.0.0.0:{ports['grpc']}" in container["args"] and "--insecure" not in container["args"]
@@ -88,7 +91,8 @@ def pod(base, root, values):
         assert process.wait(spec["terminationGracePeriodSeconds"]) == 0
 
 
-def test_the_pods_answer_a_query_over_tls(region, tmp_path):
+@pytest.mark.parametrize("base", ["coordinator", "workers"])
+def test_the_pods_answer_a_query_over_tls(base, region, tmp_path):
     request = """openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key -out certificate
         -subj /CN=geofed -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE"""
     subprocess.run(request.split(), cwd=tmp_path, check=True)
@@ -96,14 +100,15 @@ def test_the_pods_answer_a_query_over_tls(region, tmp_path):
     values = {f"<{name}>": (tmp_path / name).read_text() for name in ("certificate", "key")} | {
         "<source>": str(region / "council.gpkg"),
         "<agent token>": "the-token-of-a-coordinator",
+        "<worker token>": "the-token-of-the-cluster",
         "<analyst token>": (tmp_path / "token").read_text(),
     }
-    with (
-        pod("agent", tmp_path / "agent", values) as agent,
-        pod(
-            "coordinator", tmp_path / "coordinator", values | {"https://geofed-agent:7471": agent["listening"]}
-        ) as urls,
-    ):
+    with ExitStack() as pods:
+        values["https://geofed-agent:7471"] = pods.enter_context(pod("agent", tmp_path / "agent", values))["listening"]
+        if base == "workers":
+            worker = pods.enter_context(pod(base, tmp_path / "worker", values))
+            values["https://geofed-workers:7480"] = worker["listening"]
+        urls = pods.enter_context(pod(base, tmp_path / "coordinator", values, "coordinator"))
         flags = [
             "--server",
             urls["listening"],
@@ -113,6 +118,8 @@ def test_the_pods_answer_a_query_over_tls(region, tmp_path):
             tmp_path / "token",
         ]
         assert geofed("query", *flags, "--format=csv", "SELECT count(*) AS n FROM council.schools") == "n\n24\n"
+        plan = geofed("query", *flags, "SET geofed.distribute = on; EXPLAIN ANALYZE SELECT * FROM council.schools")
+        assert ("Worker 127.0.0.1" in plan) == (base == "workers")
         assert "golf_courses" not in geofed("tables", *flags)
         login = {"user": "analyst", "password": values["<analyst token>"], "sslrootcert": tmp_path / "certificate"}
         with psycopg.connect(urls["postgres"] + "/geofed?sslmode=verify-full", **login) as connection:

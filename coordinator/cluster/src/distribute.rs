@@ -17,7 +17,7 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{
     SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext,
 };
-use datafusion::logical_expr::{LogicalPlan, TableScan, TableScanBuilder};
+use datafusion::logical_expr::{LogicalPlan, TableScan};
 use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -117,6 +117,17 @@ impl Distributor<'_> {
             Ok(physical) if physical.is::<DistributedExec>() => size_batches(physical)?,
             Ok(_) => return Ok(None),
             Err(error) => {
+                {
+                    use std::io::Write;
+                    let _ = writeln!(
+                        std::fs::OpenOptions::new()
+                            .append(true)
+                            .create(true)
+                            .open("/tmp/reasons.log")
+                            .unwrap(),
+                        "## {error}"
+                    );
+                } // REMOVE
                 tracing::debug!(%error, operator = %plan.display(), "stays at the coordinator");
                 return Ok(None);
             }
@@ -142,10 +153,15 @@ impl Distributor<'_> {
             config: channels.install(session.config().clone())?,
         };
         let table = StreamingTable::try_new(Arc::clone(&part.schema), vec![Arc::new(part)])?;
-        let scan = TableScanBuilder::new("workers", provider_as_source(Arc::new(table))).build()?;
+        // Its columns keep their qualifiers, without which their names might clash.
         Ok(Some(LogicalPlan::TableScan(TableScan {
+            table_name: "workers".into(),
+            source: provider_as_source(Arc::new(table)),
+            projection: None,
             projected_schema: Arc::clone(plan.schema()),
-            ..scan
+            filters: Vec::new(),
+            fetch: None,
+            statistics_requests: BTreeSet::new(),
         })))
     }
 }

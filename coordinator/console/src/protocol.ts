@@ -118,7 +118,15 @@ export interface Ending {
   warnings: string[];
   seconds: number;
   sites: Traffic[];
-  profile: { steps: Step[]; tables: Record<string, number | null> };
+  profile: { steps: Step[]; tables: Record<string, number | null>; workers: Record<string, Share> };
+}
+
+/** One worker's part of a query. */
+export interface Share {
+  slices: number;
+  rows: number;
+  bytes: number;
+  exact_tests: number;
 }
 
 export interface AnswerColumn extends Column {

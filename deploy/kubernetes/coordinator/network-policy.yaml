@@ -26,3 +26,6 @@ spec:
     - ports:
         - port: 7471
         - port: 443
+    # The workers, if there are any.
+    - ports:
+        - port: 7480

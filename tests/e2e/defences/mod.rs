@@ -65,6 +65,7 @@ impl Sites {
         Self {
             database,
             federation: Federation {
+                workers: Vec::new(),
                 coordinator,
                 agents,
             },

@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use crate::servers::{Database, Postgres, Rows};
 
-const JOIN: &str =
+pub(crate) const JOIN: &str =
     "SELECT z.name, p.id, p.note FROM a.zones z JOIN b.points p ON ST_Contains(z.geom, p.geom)";
 
 /// Each site's database has both tables, so that it can also give the right answer.
-async fn database() -> Database {
+pub(crate) async fn database() -> Database {
     let database = Postgres::shared().database("faults").await;
     let tables = "
         CREATE TABLE zones AS
@@ -35,13 +35,13 @@ async fn database() -> Database {
     database
 }
 
-fn sorted(mut rows: Rows) -> Rows {
+pub(crate) fn sorted(mut rows: Rows) -> Rows {
     rows.sort();
     rows
 }
 
 /// What PostGIS answers.
-async fn right_answer(database: &Database) -> Rows {
+pub(crate) async fn right_answer(database: &Database) -> Rows {
     sorted(
         database
             .rows(&JOIN.replace(" a.", " ").replace(" b.", " "))
@@ -50,14 +50,14 @@ async fn right_answer(database: &Database) -> Rows {
 }
 
 /// The agents' connections to the database that meet a condition, as the end of a query.
-fn connections(condition: &str) -> String {
+pub(crate) fn connections(condition: &str) -> String {
     format!(
         "FROM pg_stat_activity WHERE datname = current_database() AND usename = 'reader' AND {condition}"
     )
 }
 
 /// Asks the database until it says that `condition` is true.
-async fn until(database: &Database, condition: &str) {
+pub(crate) async fn until(database: &Database, condition: &str) {
     let (began, mut turns) = (
         Instant::now(),
         tokio::time::interval(Duration::from_millis(10)),
@@ -75,7 +75,7 @@ async fn until(database: &Database, condition: &str) {
     }
 }
 
-async fn until_no_transaction(database: &Database) {
+pub(crate) async fn until_no_transaction(database: &Database) {
     until(
         database,
         &format!(

@@ -175,6 +175,7 @@ async fn sigterm_lets_a_running_query_finish() {
     let Federation {
         mut coordinator,
         mut agents,
+        ..
     } = held.federation;
     let ended = tokio::task::spawn_blocking(move || [coordinator.wait(), agents[1].wait()]);
     assert!(ended.await.unwrap().iter().all(|status| status.success()));

@@ -20,6 +20,7 @@ pub(crate) use process::Process;
 pub(crate) struct Federation {
     pub coordinator: Process,
     pub agents: Vec<Process>,
+    pub workers: Vec<Process>,
 }
 
 impl Federation {
@@ -33,13 +34,22 @@ impl Federation {
 
     /// `config` is the coordinator's config file, without its version and its sites.
     pub(crate) fn over(agents: Vec<(&str, Process)>, config: &str) -> Self {
+        Self::with_workers(agents, config, 0)
+    }
+
+    /// The workers have the same config.
+    pub(crate) fn with_workers(agents: Vec<(&str, Process)>, config: &str, count: usize) -> Self {
         let sites: Vec<_> = agents
             .iter()
             .map(|(name, agent)| (*name, agent.url.as_str()))
             .collect();
-        let coordinator = Process::coordinator(&sites, config, &[]);
+        let workers: Vec<_> = (0..count)
+            .map(|_| Process::worker(&sites, config, &[]))
+            .collect();
+        let flags = workers.iter().flat_map(|worker| ["--worker", &worker.url]);
         Self {
-            coordinator,
+            coordinator: Process::coordinator(&sites, config, &flags.collect::<Vec<_>>()),
+            workers,
             agents: agents.into_iter().map(|(_, agent)| agent).collect(),
         }
     }

@@ -1,4 +1,4 @@
-//! One running agent or coordinator: its addresses, its log and its metrics.
+//! One running agent, coordinator or worker: its addresses, its log and its metrics.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -34,24 +34,25 @@ impl Process {
 
     /// Takes each site's name and URL, and the text of a config file without its version.
     pub(crate) fn coordinator(sites: &[(&str, &str)], config: &str, arguments: &[&str]) -> Self {
+        let command = ["serve", "--postgres-listen=127.0.0.1:0"];
+        Self::with_sites(&[&command, arguments].concat(), sites, config)
+    }
+
+    pub(crate) fn worker(sites: &[(&str, &str)], config: &str, arguments: &[&str]) -> Self {
+        let worker = Self::with_sites(&[&["worker"], arguments].concat(), sites, config);
+        worker.log_with("ready");
+        worker
+    }
+
+    fn with_sites(arguments: &[&str], sites: &[(&str, &str)], config: &str) -> Self {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, format!("version = 1\n{config}")).unwrap();
         let sites: Vec<_> = sites
             .iter()
             .map(|(name, url)| format!("--site={name}={url}"))
             .collect();
-        let mut all = vec![
-            "serve",
-            "--config",
-            file.path().to_str().unwrap(),
-            "--postgres-listen=127.0.0.1:0",
-        ];
-        all.extend(
-            sites
-                .iter()
-                .map(String::as_str)
-                .chain(arguments.iter().copied()),
-        );
+        let mut all = [arguments, &["--config", file.path().to_str().unwrap()]].concat();
+        all.extend(sites.iter().map(String::as_str));
         let mut process = Self::start("geofed", &all);
         process.config = Some(file);
         process
@@ -89,7 +90,7 @@ impl Process {
             .lines()
             .map_while(Result::ok);
         let urls = announced.filter_map(|line| Some(line.split_once(" on ")?.1.to_owned()));
-        let count = if name == "geofed" { 3 } else { 2 };
+        let count = if arguments[0] == "serve" { 3 } else { 2 };
         let urls: Vec<_> = urls.take(count).collect();
         let [operations, url, postgres @ ..] = &urls[..] else {
             logging.join().unwrap();
@@ -143,6 +144,13 @@ impl Process {
         let mut response = String::new();
         socket.read_to_string(&mut response).unwrap();
         response
+    }
+
+    /// The value of a metric that has no labels, or 0 if it has none yet.
+    pub(crate) fn metric(&self, name: &str) -> u64 {
+        let (page, start) = (self.get("/metrics"), format!("geofed_{name} "));
+        let value = page.lines().find_map(|line| line.strip_prefix(&start));
+        value.map_or(0, |value| value.parse().unwrap())
     }
 
     /// Waits until it spends a fifth of a second without computing.

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use tokio::runtime::Runtime;
 
-use super::{World, assert_none};
+use super::{DISTRIBUTED, World, assert_none};
 
 const TABLES: &str = include_str!("../../cases/tables.sql");
 
@@ -73,6 +73,8 @@ async fn faults_of(case: &Case, world: &World) -> Vec<String> {
         directives,
         ..
     } = case;
+    let distributed = format!("{preamble}{DISTRIBUTED}{query}");
+    let preamble = &format!("SET geofed.distribute = off;{preamble}");
     let given = |verb: &str| {
         directives
             .iter()
@@ -80,17 +82,20 @@ async fn faults_of(case: &Case, world: &World) -> Vec<String> {
             .map(|(_, argument)| argument)
     };
     if let Some(message) = given("error") {
-        let outcome = world.answer(&format!("{preamble}{query}")).await;
-        return Vec::from_iter(
-            (!outcome.as_ref().is_err_and(|error| error.contains(message)))
-                .then(|| format!("{outcome:?}")),
-        );
+        let mut faults = Vec::new();
+        for sql in [format!("{preamble}{query}"), distributed] {
+            let outcome = world.answer(&sql).await;
+            let is_right = outcome.as_ref().is_err_and(|error| error.contains(message));
+            faults.extend((!is_right).then(|| format!("{sql}\n  {outcome:?}")));
+        }
+        return faults;
     }
     let expected = world.expected(given("postgis").unwrap_or(query)).await;
     let mut faults = Vec::from_iter(world.fault(&format!("{preamble}{query}"), &expected).await);
     let in_pieces =
         format!("{preamble}SET geofed.slices = 3; SET geofed.chunk_bytes = 16384;{query}");
     faults.extend(world.fault(&in_pieces, &expected).await);
+    faults.extend(world.fault(&distributed, &expected).await);
     if expected.is_empty() != given("empty").is_some() {
         faults.push(format!("PostGIS gives {} rows", expected.len()));
     }
@@ -143,7 +148,7 @@ async fn faults_of(case: &Case, world: &World) -> Vec<String> {
 
 async fn world() -> World {
     let views = format!("[views.wells]\nsql = \"{WELLS}\"\n[views.dry]\nsql = \"{DRY}\"");
-    let world = World::new(TABLES, &format!("{RELATIONS}\n{views}")).await;
+    let world = World::with(TABLES, &format!("{RELATIONS}\n{views}"), None, 2).await;
     let views = format!("CREATE VIEW wells AS {WELLS}; CREATE VIEW dry AS {DRY}");
     world.oracle.execute(&views).await;
     world.client.await_statistics().await;

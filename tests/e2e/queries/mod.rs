@@ -22,10 +22,12 @@ use crate::setting;
 /// The paper's relations in PostGIS's terms, for the oracle.
 const PAPER: &str = include_str!("../../cases/paper.sql");
 
+const DISTRIBUTED: &str = "SET geofed.distribute = on;";
+
 struct World {
     client: Client,
     oracle: Database,
-    _federation: Federation,
+    federation: Federation,
     _policy: Option<NamedTempFile>,
 }
 
@@ -33,11 +35,11 @@ impl World {
     /// A line `-- site NAME` in `tables` begins the SQL that fills that site. The oracle has a
     /// schema for each site.
     async fn new(tables: &str, config: &str) -> Self {
-        Self::guarded(tables, config, None).await
+        Self::with(tables, config, None, 0).await
     }
 
-    /// The same, where one site has a policy with these rules.
-    async fn guarded(tables: &str, config: &str, guard: Option<(&str, &str)>) -> Self {
+    /// The same, where one site has a policy with these rules, and the coordinator so many workers.
+    async fn with(tables: &str, config: &str, guard: Option<(&str, &str)>, workers: usize) -> Self {
         let oracle = Postgres::shared().database("oracle").await;
         oracle.execute(PAPER).await;
         let (mut agents, mut policy) = (Vec::new(), None);
@@ -57,11 +59,11 @@ impl World {
             agents.push((site, agent));
         }
         oracle.execute("SET jit = off").await;
-        let federation = Federation::over(agents, config);
+        let federation = Federation::with_workers(agents, config, workers);
         Self {
             client: federation.client(),
             oracle,
-            _federation: federation,
+            federation,
             _policy: policy,
         }
     }

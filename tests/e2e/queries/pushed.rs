@@ -179,7 +179,6 @@ async fn compare_under(stream: u64, level: &str) {
     };
     let rules = format!("[[rule]]\ntables.'*' = {{ shapes = '{level}'{grid} }}");
     let mut comparison = Comparison::guarded(stream, Some(("south", &rules))).await;
-    comparison.world.client.await_statistics().await;
     for round in 0..65 {
         let random = &mut comparison.random;
         let mut query = Query {

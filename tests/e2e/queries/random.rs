@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::generate::{Generator, TABLES, for_geofed};
-use super::{World, assert_none};
+use super::{DISTRIBUTED, World, assert_none};
 
 const REWRITES: [&str; 7] = [
     "simplify_relations",
@@ -43,6 +43,8 @@ const STRATEGIES: [&str; 25] = [
     "chunk_bytes = 600",
 ];
 
+const WORKERS: usize = 3;
+
 pub(super) fn preamble(settings: &[String]) -> String {
     let each = settings
         .iter()
@@ -66,8 +68,10 @@ impl Comparison {
     pub(super) async fn guarded(stream: u64, guard: Option<(&str, &str)>) -> Self {
         let seed = super::setting("GEOFED_SEED", 0);
         let mut random = Generator(Rng::with_seed(seed * 16 + stream));
+        let world = World::with(&random.tables(), "", guard, WORKERS).await;
+        world.client.await_statistics().await;
         Self {
-            world: World::guarded(&random.tables(), "", guard).await,
+            world,
             random,
             faults: Vec::new(),
             queries: 0,
@@ -75,17 +79,22 @@ impl Comparison {
         }
     }
 
-    /// Runs a query as it is and under each list of settings.
+    /// Runs a query as it is and under each list of settings. Then the workers run it, as it is and under
+    /// the first list.
     pub(super) async fn compare(&mut self, sql: &str, postgis: &str, settings: &[Vec<String>]) {
         let expected = self.world.expected(postgis).await;
         (self.queries, self.with_rows) = (
             self.queries + 1,
             self.with_rows + usize::from(!expected.is_empty()),
         );
-        for settings in [Vec::new()].iter().chain(settings) {
+        let preambles = [String::new()]
+            .into_iter()
+            .chain(settings.iter().map(|list| preamble(list)));
+        let distributed = preambles.clone().take(2).map(|own| own + DISTRIBUTED);
+        for preamble in preambles.chain(distributed) {
             if let Some(fault) = self
                 .world
-                .fault(&(preamble(settings) + &for_geofed(sql)), &expected)
+                .fault(&(preamble + &for_geofed(sql)), &expected)
                 .await
             {
                 return self.faults.push(fault);
@@ -111,6 +120,11 @@ impl Comparison {
 
     pub(super) fn finish(self) {
         assert_none(&self.faults);
+        for worker in &self.world.federation.workers {
+            let slices = worker.metric("slices_total") as usize;
+            eprintln!("SLICES {slices} of {}", self.queries);
+            assert!(slices >= self.queries, "a worker ran only {slices} slices");
+        }
         assert!(
             self.with_rows * 2 > self.queries,
             "only {} of {} queries have rows",

@@ -1,10 +1,10 @@
 // What an answer cost: the bytes that moved, and a diagram of the steps and the sites that they asked.
 
 import { TriangleAlert } from "lucide";
-import type { JSX } from "preact";
+import { Fragment, type JSX } from "preact";
 import { Icon } from "../controls";
 import { count, duration, rough, size } from "../format";
-import type { Ending, Stage, Step } from "../protocol";
+import type { Ending, Share, Stage, Step } from "../protocol";
 
 const STAGES: Record<Stage, [name: string, meaning: string]> = {
   generalized_filter: ["Generalized filter", "The conditions on boxes that the spatial conditions imply"],
@@ -45,6 +45,25 @@ function Cost({ ending }: { ending: Ending }): JSX.Element {
           .map((site) => `${site.name}: ${size(site.bytes)} in ${count(site.round_trips, "round trip")}.`)
           .join(" ")}
       </p>
+    </section>
+  );
+}
+
+function Workers({ shares }: { shares: [address: string, share: Share][] }): JSX.Element {
+  const most = Math.max(1, ...shares.map(([, share]) => share.bytes));
+  return (
+    <section class="cost workers" aria-label="Workers">
+      {shares.map(([address, share]) => (
+        <Fragment key={address}>
+          <span>Worker {address}</span>
+          <span class="moved">
+            <span class="bar" style={{ width: `${(100 * share.bytes) / most}%` }} />
+          </span>
+          <span>
+            {count(share.slices, "slice")}, {count(share.rows, "row")}, <b>{size(share.bytes)}</b>
+          </span>
+        </Fragment>
+      ))}
     </section>
   );
 }
@@ -94,12 +113,14 @@ function StepItem({ step }: { step: Step }): JSX.Element {
 }
 
 export function Plan({ ending }: { ending: Ending }): JSX.Element {
+  const shares = Object.entries(ending.profile.workers);
   return (
     <div class="plan" tabIndex={0}>
       {ending.sites.length > 0 ? <Cost ending={ending} /> : <p class="muted">This query asked no site.</p>}
+      {shares.length > 0 && <Workers shares={shares} />}
       {ending.sites.length > 0 && (
         <div class="lanes">
-          <span>Coordinator</span>
+          <span>{shares.length > 0 ? "Workers and coordinator" : "Coordinator"}</span>
           <span>Sites</span>
         </div>
       )}

@@ -137,19 +137,26 @@ impl RegionExec {
         self.task.slices.as_ref().map_or(1, Vec::len)
     }
 
-    /// Deals its slices out in turn, so that a part of the map where the statistics are wrong is shared.
-    /// All the parts have the same number of partitions.
-    pub fn split(&self, parts: usize) -> Option<Vec<Self>> {
-        let slices = self.task.slices.as_ref()?;
-        let part = |first: usize| {
+    /// Gives each slice, heaviest first, to the part that has least so far. All the parts have the same
+    /// number of partitions.
+    pub fn split(&self, count: usize) -> Option<Vec<Self>> {
+        let slices = self.task.slices.as_ref()?.iter();
+        let mut parts = vec![(0.0_f64, Vec::new()); count];
+        for slice in slices.sorted_by(|a, b| b.weight.total_cmp(&a.weight)) {
+            let (weight, own) = parts.iter_mut().min_by(|a, b| a.0.total_cmp(&b.0))?;
+            *weight += slice.weight;
+            own.push(slice.clone());
+        }
+        let partitions = parts.iter().map(|(_, own)| own.len()).max()?;
+        let part = |(_, slices)| {
             let task = RegionTask {
-                slices: Some(slices.iter().skip(first).step_by(parts).cloned().collect()),
-                partitions: slices.len().div_ceil(parts),
+                slices: Some(slices),
+                partitions,
                 ..RegionTask::clone(&self.task)
             };
             Self::new(task, Arc::clone(&self.query))
         };
-        Some((0..parts).map(part).collect())
+        Some(parts.into_iter().map(part).collect())
     }
 
     /// The channel holds one batch, so a slow reader slows the slice and, through it, the sites.

@@ -1,5 +1,6 @@
 //! geofed's functions as bytes. One of DataFusion's own has no bytes, and is found by its name.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, SchemaRef};
@@ -92,10 +93,10 @@ impl Scalar {
     }
 }
 
-/// Another function of the same name would silently take its place.
-fn by_name<F: PartialEq>(function: &F, built_in: Result<Arc<F>>, name: &str) -> Result<()> {
-    match built_in {
-        Ok(known) if *known == *function => Ok(()),
+/// Unless DataFusion knows the function by its name, another of that name would silently take its place.
+fn by_name(name: &str, is_built_in: Result<bool>) -> Result<()> {
+    match is_built_in {
+        Ok(true) => Ok(()),
         _ => Err(unfit(format_args!("only the coordinator runs {name}"))),
     }
 }
@@ -103,7 +104,12 @@ fn by_name<F: PartialEq>(function: &F, built_in: Result<Arc<F>>, name: &str) -> 
 pub fn encode_scalar(function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
     match Scalar::of(function) {
         Some(own) => to_bytes(&own).map(|own| bytes.extend(own)),
-        None => by_name(function, BUILT_IN.udf(function.name()), function.name()),
+        None => by_name(
+            function.name(),
+            BUILT_IN
+                .udf(function.name())
+                .map(|known| *known == *function),
+        ),
     }
 }
 
@@ -117,7 +123,15 @@ pub fn decode_scalar(bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
 pub fn encode_aggregate(function: &AggregateUDF, bytes: &mut Vec<u8>) -> Result<()> {
     match Fold::of(function) {
         Some(call) => to_bytes(call).map(|own| bytes.extend(own)),
-        None => by_name(function, BUILT_IN.udaf(function.name()), function.name()),
+        // The optimizer tells some that their input is sorted. The one of that name is right without knowing it.
+        None => {
+            let kind = |own: &AggregateUDF| (&**own.inner() as &dyn Any).type_id();
+            let known = BUILT_IN.udaf(function.name());
+            by_name(
+                function.name(),
+                known.map(|known| kind(&known) == kind(function)),
+            )
+        }
     }
 }
 
@@ -128,7 +142,12 @@ pub fn decode_aggregate(bytes: &[u8]) -> Result<Arc<AggregateUDF>> {
 pub fn encode_window(function: &WindowUDF, bytes: &mut Vec<u8>) -> Result<()> {
     match function.inner().downcast_ref::<OverPartition>() {
         Some(own) => to_bytes(&own.call).map(|own| bytes.extend(own)),
-        None => by_name(function, BUILT_IN.udwf(function.name()), function.name()),
+        None => by_name(
+            function.name(),
+            BUILT_IN
+                .udwf(function.name())
+                .map(|known| *known == *function),
+        ),
     }
 }
 

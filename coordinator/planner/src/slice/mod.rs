@@ -30,6 +30,8 @@ pub struct Slice {
     pub input: usize,
     /// Picks its rows, as input 0.
     pub condition: Expr,
+    /// Its estimated work, in proportion to the other slices'.
+    pub weight: f64,
 }
 
 impl Slice {
@@ -93,12 +95,20 @@ pub(crate) fn choose(graph: &Graph, settings: &Settings) -> Option<(Vec<Slice>, 
         Some(load) => evenly(&problem, input, count, load.has_overlays()),
         None => by_place(&problem, input, count, None),
     };
-    let (input, conditions) = match tiled {
-        Some(tiled) => (tiled.input, tiled.conditions),
-        None => (input, by_key(&graph.inputs[input], count)?),
-    };
-    let slice = |condition| Slice { input, condition };
-    Some((conditions.into_iter().map(slice).collect(), venue))
+    let slices = tiled.or_else(|| {
+        let slice = |condition| Slice {
+            input,
+            condition,
+            weight: 1.0,
+        };
+        Some(
+            by_key(&graph.inputs[input], count)?
+                .into_iter()
+                .map(slice)
+                .collect(),
+        )
+    });
+    Some((slices?, venue))
 }
 
 /// Spares a small query the search for its plan.

@@ -6,6 +6,7 @@ use geofed_shared::protocol::{Expr, Value};
 use geofed_shared::relation::Predicate;
 use itertools::Itertools;
 
+use super::Slice;
 use crate::graph::{Edge, Graph, JoinKind};
 use crate::search::Problem;
 
@@ -21,16 +22,9 @@ const EVERYWHERE: Bbox = Bbox::new(
 /// its slices may have to read the whole driving input.
 const UNEVEN: f64 = 1.5;
 
-pub(super) struct Tiled {
-    pub(super) input: usize,
-    pub(super) conditions: Vec<Expr>,
-    /// The heaviest tile's share of the weight.
-    heaviest: f64,
-}
-
-/// Some rows that lie together: about the south-west corner of their boxes, and their work.
+/// Some rows that lie together: the bounds of the south-west corners of their boxes, and their work.
 struct Lump {
-    corner: (f64, f64),
+    corners: Bbox,
     weight: f64,
 }
 
@@ -42,7 +36,7 @@ pub(super) fn evenly(
     input: usize,
     count: usize,
     has_overlays: bool,
-) -> Option<Tiled> {
+) -> Option<Vec<Slice>> {
     let graph = problem.graph;
     let own = by_place(problem, input, count, Some(has_overlays));
     let other = edge_with_a_box(graph, input).map(|(edge, side)| edge.sides[1 - side].input);
@@ -50,9 +44,15 @@ pub(super) fn evenly(
         .filter(|other| graph.can_slice(*other) && graph.inputs[*other].table().is_some())
         .and_then(|other| by_place(problem, other, count, Some(has_overlays)));
     match (own, other) {
-        (Some(own), Some(other)) if own.heaviest <= UNEVEN * other.heaviest => Some(own),
+        (Some(own), Some(other)) if heaviest(&own) <= UNEVEN * heaviest(&other) => Some(own),
         (own, other) => other.or(own),
     }
+}
+
+/// The greatest share of the weight that one of them has.
+fn heaviest(slices: &[Slice]) -> f64 {
+    let weights = || slices.iter().map(|slice| slice.weight);
+    weights().fold(0.0, f64::max) / weights().sum::<f64>()
 }
 
 /// With `partners`, a row also weighs what it joins with, and that says whether each pair is overlaid.
@@ -61,7 +61,7 @@ pub(super) fn by_place(
     input: usize,
     count: usize,
     partners: Option<bool>,
-) -> Option<Tiled> {
+) -> Option<Vec<Slice>> {
     let (graph, table) = (problem.graph, &problem.graph.inputs[input]);
     let (edge, side) = edge_with_a_box(graph, input)?;
     let operand = Some(&edge.sides[side])
@@ -81,20 +81,25 @@ pub(super) fn by_place(
     });
     let joined = joined.into_iter().flatten().chain(std::iter::repeat(0.0));
     let lumps = own.cells.iter().zip(joined).map(|(cell, joined)| {
-        let (x, y) = cell.centers.center();
+        // A cell knows only the mean size of its boxes.
+        let (centers, width, height) = (cell.centers, cell.width, cell.height);
         Lump {
-            corner: (x - cell.width / 2.0, y - cell.height / 2.0),
+            corners: Bbox::new(
+                centers.min_x - 0.6 * width,
+                centers.min_y - 0.6 * height,
+                centers.max_x - 0.4 * width,
+                centers.max_y - 0.4 * height,
+            ),
             weight: cell.count * cell.bytes.max(1.0) + joined,
         }
     });
     let tiles = tiles(EVERYWHERE, &mut lumps.collect_vec(), count);
-    let weights = || tiles.iter().map(|(_, weight)| *weight);
-    let condition = |(tile, _): &(Bbox, f64)| in_tile(&Expr::column(0, &column.name), tile, srid);
-    (tiles.len() > 1).then(|| Tiled {
+    let slice = |(tile, weight): &(Bbox, f64)| Slice {
         input,
-        conditions: tiles.iter().map(condition).collect(),
-        heaviest: weights().fold(0.0, f64::max) / weights().sum::<f64>(),
-    })
+        condition: in_tile(&Expr::column(0, &column.name), tile, srid),
+        weight: *weight,
+    };
+    (tiles.len() > 1).then(|| tiles.iter().map(slice).collect())
 }
 
 /// An edge whose filter demands a box of the input in every tuple of the answer, and the input's side of it.
@@ -122,23 +127,16 @@ fn edge_with_a_box(graph: &Graph, input: usize) -> Option<(&Edge, usize)> {
 fn tiles(bounds: Bbox, lumps: &mut [Lump], count: usize) -> Vec<(Bbox, f64)> {
     let weight = lumps.iter().map(|lump| lump.weight).sum::<f64>();
     let whole = vec![(bounds, weight)];
-    let extent = lumps.iter().fold(Bbox::EMPTY, |all, lump| {
-        all.union(&Bbox::point(lump.corner.0, lump.corner.1))
-    });
+    let extent = (lumps.iter()).fold(Bbox::EMPTY, |all, lump| all.union(&lump.corners));
     let is_wide = extent.width() >= extent.height();
-    let position = |Lump { corner: (x, y), .. }: &Lump| if is_wide { *x } else { *y };
-    if count < 2 || lumps.len() < 2 {
+    let span = |Lump { corners, .. }: &Lump| match is_wide {
+        true => (corners.min_x, corners.max_x),
+        false => (corners.min_y, corners.max_y),
+    };
+    let wanted = weight * (count / 2) as f64 / count as f64;
+    let Some((cut, at)) = (count > 1).then(|| best_cut(lumps, span, wanted)).flatten() else {
         return whole;
-    }
-    lumps.sort_by(|a, b| position(a).total_cmp(&position(b)));
-    let mut wanted = weight * (count / 2) as f64 / count as f64;
-    let first = lumps.iter().take_while(|lump| {
-        wanted -= lump.weight;
-        wanted > -lump.weight / 2.0
-    });
-    let at = first.count().clamp(1, lumps.len() - 1);
-    // Stored boxes have 32 bits, so a cut with no more is tested exactly.
-    let cut = f64::from(position(&lumps[at - 1]).midpoint(position(&lumps[at])) as f32);
+    };
     let (mut before, mut after) = (bounds, bounds);
     match is_wide {
         true => (before.max_x, after.min_x) = (cut, cut),
@@ -159,6 +157,40 @@ fn tiles(bounds: Bbox, lumps: &mut [Lump], count: usize) -> Vec<(Bbox, f64)> {
         tiles(after, high, count - of_low),
     ]
     .concat()
+}
+
+/// Where about the `wanted` weight lies before the cut, and no heavy lump across it: its work may all be on
+/// either side. It sorts the lumps, and also gives the number of those before the cut.
+fn best_cut(
+    lumps: &mut [Lump],
+    span: impl Fn(&Lump) -> (f64, f64),
+    wanted: f64,
+) -> Option<(f64, usize)> {
+    const TRIED_LUMPS: usize = 32;
+    let middle = |lump: &Lump| span(lump).0.midpoint(span(lump).1);
+    lumps.sort_by(|a, b| middle(a).total_cmp(&middle(b)));
+    let mut so_far = 0.0;
+    let median = lumps.iter().position(|lump| {
+        so_far += lump.weight;
+        so_far >= wanted
+    })?;
+    let tried = lumps.iter().skip(median.saturating_sub(TRIED_LUMPS / 2));
+    // Stored boxes have 32 bits, so a cut with no more is tested exactly.
+    let cuts = tried.take(TRIED_LUMPS).map(&span).flat_map(|(from, to)| {
+        [(from as f32).next_down().next_down(), (to as f32).next_up()].map(f64::from)
+    });
+    let error = |(cut, at): &(f64, usize)| {
+        let before = lumps[..*at].iter().map(|lump| lump.weight).sum::<f64>();
+        let across = lumps
+            .iter()
+            .filter(|lump| span(lump).0 < *cut && *cut < span(lump).1);
+        (before - wanted).powi(2) + across.map(|lump| lump.weight.powi(2)).sum::<f64>()
+    };
+    cuts.map(|cut| (cut, lumps.partition_point(|lump| middle(lump) < cut)))
+        .filter(|(_, at)| (1..lumps.len()).contains(at))
+        .map(|cut| (cut, error(&cut)))
+        .min_by(|a, b| a.1.total_cmp(&b.1))
+        .map(|(cut, _)| cut)
 }
 
 /// Whether the tile holds the south-west corner of the shape's box: the box meets the tile, and

@@ -25,9 +25,11 @@ const CORES: usize = 4;
 
 static SITES: LazyLock<BTreeMap<SiteName, Arc<Description>>> = LazyLock::new(sites::descriptions);
 
-fn explain(frontend: &Frontend, sql: &str) -> Result<String> {
+fn explain(frontend: &Frontend, sql: &str, workers: usize) -> Result<String> {
     let statement = frontend.parse(sql, Default::default())?;
-    let settings = &Settings::new(&statement.session.settings.of_optimizer(), CORES)?;
+    let mut settings = Settings::new(&statement.session.settings.of_optimizer(), CORES)?;
+    settings.workers = workers;
+    let settings = &settings;
     let mut tables = Tables::new();
     for name in &statement.tables {
         let site = name.site(&SITES.keys().collect_vec())?;
@@ -65,7 +67,7 @@ fn explain(frontend: &Frontend, sql: &str) -> Result<String> {
     Ok(out.lines.iter().map(|line| line.trim_end()).join("\n"))
 }
 
-fn check(file: &str) {
+fn check(file: &str, workers: usize) {
     let limits = SqlLimits {
         bytes: usize::MAX,
         depth: 200,
@@ -78,7 +80,7 @@ fn check(file: &str) {
     let mut made = parts.next().unwrap().to_owned();
     for case in parts {
         let (question, _) = case.split_once("\n----").unwrap();
-        let plan = explain(&frontend, question.split_once('\n').unwrap().1);
+        let plan = explain(&frontend, question.split_once('\n').unwrap().1, workers);
         let plan = plan.unwrap_or_else(|error| format!("Error: {error}"));
         made += &format!("\n== {question}\n----\n{plan}\n");
     }
@@ -88,15 +90,20 @@ fn check(file: &str) {
 
 #[test]
 fn rewrites() {
-    check("rewrites.plans");
+    check("rewrites.plans", 0);
 }
 
 #[test]
 fn steps() {
-    check("steps.plans");
+    check("steps.plans", 0);
 }
 
 #[test]
 fn joins() {
-    check("joins.plans");
+    check("joins.plans", 0);
+}
+
+#[test]
+fn workers() {
+    check("workers.plans", 8);
 }

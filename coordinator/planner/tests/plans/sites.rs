@@ -6,8 +6,8 @@ use std::sync::Arc;
 use geofed_shared::function;
 use geofed_shared::geometry::{Bbox, Dimension, GEOMETRY, Srid};
 use geofed_shared::protocol::{
-    Cell, Column, ColumnStatistics, Description, LIBRARY, ShapeColumn, SiteName, Statistics, Table,
-    TableName, Travel, Value,
+    Cell, Column, ColumnStatistics, Description, LIBRARY, SHARE, ShapeColumn, SiteName, Statistics,
+    Table, TableName, Travel, Value,
 };
 use itertools::{Itertools, iproduct};
 use serde::Deserialize;
@@ -41,12 +41,12 @@ pub(crate) fn descriptions() -> BTreeMap<SiteName, Arc<Description>> {
     let functions = function::all()
         .iter()
         .filter(|function| function.properties.first_release.is_some());
-    let abilities = [LIBRARY, "filter", "fetch", "refine"]
+    let abilities = [LIBRARY, SHARE, "filter", "fetch", "refine"]
         .into_iter()
         .chain(functions.map(|function| function.name));
     let abilities = abilities.map(String::from).collect_vec();
     let describe = |site: &str, tables: BTreeMap<_, _>| Description {
-        abilities: abilities[usize::from(site == "first_release")..].to_vec(),
+        abilities: abilities[2 * usize::from(site == "first_release")..].to_vec(),
         tables: tables.iter().map(table).collect(),
         ..Description::default()
     };
