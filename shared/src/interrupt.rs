@@ -10,7 +10,7 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -41,6 +41,9 @@ pub struct Interrupt {
 struct Resources {
     threads: Threads,
     memory: Option<Arc<MemoryTracker>>,
+    /// The limit that a checkpoint has found it over. An operator of DataFusion's may report that unwinding as
+    /// a mere panic.
+    excess: OnceLock<Error>,
     _permit: Option<Permit>,
 }
 
@@ -52,6 +55,7 @@ impl Interrupt {
         let query = Arc::new(Resources {
             threads: Threads::default(),
             memory: Some(memory),
+            excess: OnceLock::new(),
             _permit: permit,
         });
         if let Ok(runtime) = Handle::try_current() {
@@ -78,7 +82,9 @@ impl Interrupt {
     fn check(&self) -> Result<()> {
         match &self.query.memory {
             _ if self.is_raised() => Err(cancellation()),
-            Some(memory) => memory.check(),
+            Some(memory) => memory
+                .check()
+                .inspect_err(|error| _ = self.query.excess.get_or_init(|| error.clone())),
             None => Ok(()),
         }
     }
@@ -120,7 +126,8 @@ impl Interrupt {
     /// As [`Self::run`], for a task.
     pub async fn run_task<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let outcome = AssertUnwindSafe(self.over(work)).catch_unwind().await;
-        outcome.unwrap_or_else(|cause| Err(failure(&*cause)))
+        let outcome = outcome.unwrap_or_else(|cause| Err(failure(&*cause)));
+        outcome.map_err(|error| self.query.excess.get().cloned().unwrap_or(error))
     }
 }
 

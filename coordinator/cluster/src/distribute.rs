@@ -17,7 +17,7 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{
     SendableRecordBatchStream, SessionState, SessionStateBuilder, TaskContext,
 };
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan};
 use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -34,6 +34,7 @@ use futures::{TryStreamExt, stream};
 use geofed_catalog::Caller;
 use geofed_executor::{QueryContext, RegionExec, RegionPlanner, size_batches};
 use geofed_logical::error::external;
+use geofed_logical::expr::any;
 use geofed_planner::Region;
 use geofed_planner::venue::Venue;
 use geofed_shared::ErrorKind;
@@ -76,6 +77,8 @@ impl Distributor<'_> {
             .with_query_planner(Arc::new(PortablePlanner(Arc::clone(self.query))))
             .with_distributed_worker_resolver(Workers(self.workers.to_vec()))
             .with_distributed_max_tasks_per_stage(settings.tasks())?
+            // A broadcast takes an interrupted input for a whole one, and applies a limit in each task anew.
+            .with_distributed_broadcast_joins(false)?
             .with_distributed_desired_task_count_handler(count_tasks)
             .with_distributed_scale_up_leaf_node_handler(split_region);
         Ok(builder.with_distributed_planner().build())
@@ -117,17 +120,6 @@ impl Distributor<'_> {
             Ok(physical) if physical.is::<DistributedExec>() => size_batches(physical)?,
             Ok(_) => return Ok(None),
             Err(error) => {
-                {
-                    use std::io::Write;
-                    let _ = writeln!(
-                        std::fs::OpenOptions::new()
-                            .append(true)
-                            .create(true)
-                            .open("/tmp/reasons.log")
-                            .unwrap(),
-                        "## {error}"
-                    );
-                } // REMOVE
                 tracing::debug!(%error, operator = %plan.display(), "stays at the coordinator");
                 return Ok(None);
             }
@@ -183,11 +175,32 @@ fn sites_if_portable(plan: &LogicalPlan) -> Result<Option<BTreeSet<SiteName>>> {
                 !region.graph.suits_workers()
             }
             (Aggregate(_) | Filter(_) | Join(_) | Limit(_) | Projection(_), _) => false,
-            (Sort(_) | SubqueryAlias(_) | Union(_) | Unnest(_) | Window(_), _) => false,
+            (Sort(_) | SubqueryAlias(_) | Union(_) | Unnest(_), _) => false,
+            (Window(window), _) => window.window_expr.iter().any(|expr| any(expr, is_altered)),
             _ => true,
         })
     })?;
     Ok((!is_bound_here).then_some(sites))
+}
+
+/// Whether it is a call of a window function that would arrive with another meaning, and look the same. The
+/// protobuf form lacks `FILTER` and `IGNORE NULLS`, and that the optimizer has reversed a function.
+fn is_altered(expr: &Expr) -> bool {
+    const REVERSIBLE: [&str; 6] = [
+        "array_agg",
+        "first_value",
+        "lag",
+        "last_value",
+        "lead",
+        "nth_value",
+    ];
+    let Expr::WindowFunction(call) = expr else {
+        return false;
+    };
+    call.params.filter.is_some()
+        || call.params.null_treatment.is_some()
+        || call.params.distinct
+        || REVERSIBLE.contains(&call.fun.name())
 }
 
 /// Gives a physical plan only if it would reach a worker unchanged.

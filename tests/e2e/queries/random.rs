@@ -122,7 +122,6 @@ impl Comparison {
         assert_none(&self.faults);
         for worker in &self.world.federation.workers {
             let slices = worker.metric("slices_total") as usize;
-            eprintln!("SLICES {slices} of {}", self.queries);
             assert!(slices >= self.queries, "a worker ran only {slices} slices");
         }
         assert!(

@@ -36,7 +36,6 @@ async fn no_worker_of_three_has_half_of_a_skewed_join() {
         ),
     ] {
         let shares = shares(&federation.client(), ON, query, measure).await;
-        eprintln!("SHARES {shares:?}");
         let (most, all) = (shares.values().max().unwrap(), shares.values().sum::<u64>());
         assert!(2 * most < all, "{query}: {shares:?}");
     }

@@ -96,7 +96,12 @@ async fn the_operators_above_a_region_give_postgis_s_answers_in_its_order() {
          FULL JOIN (SELECT z.id * 3 AS k, max(p.id) AS n FROM @ GROUP BY 1) y USING (k) ORDER BY 1, 3",
         "SELECT z.id FROM @ UNION SELECT count(*) FROM a.zones UNION ALL SELECT min(p.id) FROM @ ORDER BY 1",
         "SELECT p.id FROM @ WHERE p.id > (SELECT avg(p.id) + 4500 FROM @) ORDER BY 1",
-        // Only the coordinator knows this function, so the rows come to it first.
+        "SELECT count(DISTINCT x.id) FROM (SELECT z.id FROM @ GROUP BY 1 LIMIT 5) x, (SELECT p.id % 9 FROM @ GROUP BY 1) y",
+        "SELECT z.id, (array_agg(p.id ORDER BY p.note DESC))[2], max(ST_X(p.geom) - p.id) FROM @ GROUP BY 1 ORDER BY 1",
+        "SELECT count(*) FROM @ WHERE p.id NOT IN (SELECT nullif(p.id, 5050) + 1 FROM @ GROUP BY 1)",
+        // For these the rows come to the coordinator first.
+        "SELECT p.id, count(*) FILTER (WHERE p.id % 2 = 0) OVER (PARTITION BY z.id) FROM @ ORDER BY 1",
+        "SELECT p.id, row_number() OVER (PARTITION BY z.id ORDER BY p.id), lag(p.id) OVER (PARTITION BY z.id ORDER BY p.id DESC) FROM @ ORDER BY 1",
         "SELECT z.id, count(*), pg_table_is_visible(z.id) FROM @ GROUP BY 1 ORDER BY 1",
     ] {
         let query = query.replace('@', pairs);
