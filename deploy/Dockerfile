@@ -1,5 +1,5 @@
 # One image with both binaries. From the repository's root:
-#   docker build -f deploy/Dockerfile -t geofed:0.1.0 .
+#   docker build -f deploy/Dockerfile -t geofed:0.2.0 .
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
@@ -13,5 +13,5 @@ FROM debian:bookworm-slim
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /usr/local/bin/geofed /usr/local/bin/geofed-agent /usr/local/bin/
 USER 65532:65532
-EXPOSE 7432 7470 7471 9090
+EXPOSE 7432 7470 7471 7480 7490 9090
 CMD ["geofed", "--help"]

@@ -1,6 +1,6 @@
 # Sourced by the scripts beside it: installs what they need and the machine lacks.
 
-root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+root=$(cd -P "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$root/target}
 export PYTHONDONTWRITEBYTECODE=1
 
@@ -68,6 +68,23 @@ need_mysql() {
     "$installer" create -y -q -p "$folder" -c conda-forge 'mysql-server=8.4' >/dev/null || exit 1
   fi
   export GEOFED_MYSQL=$folder
+}
+
+# Builds the first release from the repository's history, and names its folder in GEOFED_FIRST_RELEASE.
+need_first_release() {
+  local commit=33133a0
+  export GEOFED_FIRST_RELEASE=$target/release-$commit
+  [[ ! -x $GEOFED_FIRST_RELEASE/geofed-agent ]] || return 0
+  if ! git -C "$root" cat-file -e "$commit^{commit}"; then
+    echo "The tests need commit $commit. Run them in a clone with the whole history." >&2
+    exit 1
+  fi
+  local source=${XDG_CACHE_HOME:-$HOME/.cache}/geofed/source-$commit
+  mkdir -p "$source"
+  git -C "$root" archive "$commit" | tar --extract --directory "$source"
+  (cd "$source" && CARGO_INCREMENTAL=0 cargo build --locked --target-dir target -p geofed -p geofed-agent)
+  install -Ds -t "$GEOFED_FIRST_RELEASE" "$source"/target/debug/{geofed,geofed-agent}
+  rm -rf "$source"
 }
 
 # Installs a folder's npm packages as its lock file has them. Debian 12's Node.js is too old for them.

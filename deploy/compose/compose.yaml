@@ -6,7 +6,7 @@
 name: geofed
 
 x-geofed: &geofed
-  image: geofed:0.1.0
+  image: geofed:0.2.0
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

@@ -13,7 +13,7 @@ use crate::source::{Catalog, Source};
 pub(crate) struct CatalogCache {
     source: Arc<dyn Source>,
     latest: arc_swap::ArcSwapOption<Catalog>,
-    /// RowCache while the catalog is read. It says when the last reading began.
+    /// Held while the catalog is read. It says when the last reading began.
     reading: tokio::sync::Mutex<Option<Instant>>,
 }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use geofed_shared::serving::{read_text, read_toml};
+use geofed_shared::serving::{Options, read_text, read_toml};
 use geofed_shared::{Error, Result};
 use serde::Deserialize;
 
@@ -23,6 +23,12 @@ pub struct Config {
     pub quota_file: Option<PathBuf>,
     /// Where the audit lines go, if not to the log.
     pub audit_log: Option<PathBuf>,
+    pub(crate) listen: Option<String>,
+    pub(crate) operations_listen: Option<String>,
+    pub(crate) tls_certificate: Option<PathBuf>,
+    pub(crate) tls_key: Option<PathBuf>,
+    pub(crate) tls_client_ca: Option<PathBuf>,
+    pub(crate) tokens: Option<PathBuf>,
     pub(crate) limits: Limits,
     pub(crate) tables: TablesConfig,
 }
@@ -63,6 +69,10 @@ impl Config {
             &mut config.policy,
             &mut config.quota_file,
             &mut config.audit_log,
+            &mut config.tls_certificate,
+            &mut config.tls_key,
+            &mut config.tls_client_ca,
+            &mut config.tokens,
         ]
         .into_iter()
         .flatten()
@@ -72,23 +82,32 @@ impl Config {
         if let Some(file) = config.source.as_mut().filter(|source| is_path(source)) {
             *file = folder.join(&file).to_string_lossy().into_owned();
         }
-        let problem = match &config {
-            Self {
-                source: Some(_),
-                source_file: Some(_),
-                ..
-            } => "give `source` or `source_file`, not both",
-            Self {
-                limits:
-                    Limits {
-                        concurrent_queries: 0,
-                        ..
-                    },
-                ..
-            } => "`limits.concurrent_queries` must be at least 1",
-            _ => return Ok(config),
+        let has_tls = config.tls_certificate.is_some();
+        let problem = if config.source.is_some() && config.source_file.is_some() {
+            "give `source` or `source_file`, not both"
+        } else if config.limits.concurrent_queries == 0 {
+            "`limits.concurrent_queries` must be at least 1"
+        } else if has_tls != config.tls_key.is_some() {
+            "`tls_certificate` and `tls_key` go together"
+        } else if !has_tls && config.tls_client_ca.is_some() {
+            "`tls_client_ca` needs `tls_certificate` and `tls_key`"
+        } else {
+            return Ok(config);
         };
         Err(Error::invalid(problem).context(path.display()))
+    }
+
+    /// How to serve: as the flags say, and else as this file does.
+    pub fn serving(&self, flags: Options) -> Options {
+        Options {
+            listen: flags.listen.or(self.listen.clone()),
+            operations_listen: flags.operations_listen.or(self.operations_listen.clone()),
+            tls_certificate: flags.tls_certificate.or(self.tls_certificate.clone()),
+            tls_key: flags.tls_key.or(self.tls_key.clone()),
+            tls_client_ca: flags.tls_client_ca.or(self.tls_client_ca.clone()),
+            tokens: flags.tokens.or(self.tokens.clone()),
+            ..flags
+        }
     }
 
     pub fn memory_limit(&self) -> ByteSize {
@@ -111,7 +130,7 @@ impl Config {
     }
 }
 
-fn is_path(source: &str) -> bool {
+pub(crate) fn is_path(source: &str) -> bool {
     !(source.is_empty() || source.contains("://") || source.starts_with("file:"))
 }
 

@@ -7,18 +7,15 @@
 //! This library exists for the two binaries. The stable interfaces are the protos, the flags and
 //! the config files.
 
-mod audit_command;
 mod catalog;
-mod check_command;
+mod commands;
 mod compute;
 mod config;
 mod evaluate;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod index_command;
 mod memory;
 mod policy;
-
 mod query;
 mod service;
 mod source;
@@ -35,12 +32,10 @@ use geofed_shared::serving::{Admission, Gate, Reloading, Services};
 use geofed_shared::{Error, Result};
 use tonic::service::Routes;
 
-pub use crate::audit_command::AuditCommand;
 use crate::catalog::CatalogCache;
-pub use crate::check_command::CheckCommand;
+pub use crate::commands::{AuditCommand, CheckCommand, IndexCommand, InitCommand};
 pub use crate::config::Config;
 use crate::config::Limits;
-pub use crate::index_command::IndexCommand;
 use crate::memory::Budget;
 use crate::policy::Policy;
 use crate::policy::quota::Ledger;
@@ -48,6 +43,8 @@ use crate::service::{Occupancy, Tickets};
 use crate::source::Source;
 pub use crate::source::files::{names_a_file, read_file};
 use crate::statistics::Sampler;
+
+pub const DEFAULT_PORT: u16 = 7471;
 
 #[derive(Clone)]
 pub struct Agent(Arc<Site>);

@@ -4,7 +4,9 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use geofed_agent::{Agent, AuditCommand, CheckCommand, Config, IndexCommand};
+use geofed_agent::{
+    Agent, AuditCommand, CheckCommand, Config, DEFAULT_PORT, IndexCommand, InitCommand,
+};
 use geofed_shared::memory::{self, HugeFromSystem, Tracking};
 use geofed_shared::serving::{self, Server, allocator, logs, printable, without_passwords};
 use geofed_shared::{Error, ErrorKind, Result};
@@ -12,8 +14,6 @@ use mimalloc::MiMalloc;
 
 #[global_allocator]
 static ALLOCATOR: Tracking<HugeFromSystem<MiMalloc>> = Tracking(HugeFromSystem(MiMalloc));
-
-const DEFAULT_PORT: u16 = 7471;
 
 /// Serves one database or folder to geofed coordinators, read-only and within its custodian's policy.
 #[derive(clap::Parser)]
@@ -35,7 +35,7 @@ struct Arguments {
     #[arg(long, global = true, value_name = "FILE", conflicts_with = "source")]
     source_file: Option<PathBuf>,
 
-    /// A TOML file of limits and table definitions. Flags override it
+    /// A TOML file of settings, limits and table definitions. Flags override it
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
 
@@ -61,6 +61,7 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
+    Init(InitCommand),
     Check(CheckCommand),
     Audit(AuditCommand),
     Index(IndexCommand),
@@ -110,6 +111,10 @@ fn start(arguments: &Arguments, config: &Config) -> Result<()> {
         Some(Command::Index(command)) => command
             .run(config)
             .map(|report| drop(writeln!(out, "{report}"))),
+        Some(Command::Init(_)) if arguments.config.is_some() || arguments.policy.is_some() => Err(
+            Error::invalid("init writes a new config and policy: name their folder with --folder"),
+        ),
+        Some(Command::Init(command)) => block_on(command.run(config, out)),
         Some(Command::Audit(command)) => command.run(config.audit_log.as_deref(), out),
         Some(Command::Check(command)) => block_on(command.run(config, out)),
         None => block_on(serve(arguments, config)),
@@ -136,6 +141,6 @@ async fn serve(arguments: &Arguments, config: &Config) -> Result<()> {
         outcome => outcome?,
     }
     let shutdown = serving::termination();
-    let server = Server::bind(&arguments.serving, DEFAULT_PORT).await?;
+    let server = Server::bind(&config.serving(arguments.serving.clone()), DEFAULT_PORT).await?;
     server.serve(agent.services(), shutdown).await
 }

@@ -107,7 +107,7 @@ def test_the_pods_answer_a_query_over_tls(base, region, tmp_path):
         values["https://geofed-agent:7471"] = pods.enter_context(pod("agent", tmp_path / "agent", values))["listening"]
         if base == "workers":
             worker = pods.enter_context(pod(base, tmp_path / "worker", values))
-            values["https://geofed-workers:7480"] = worker["listening"]
+            values["https://geofed-workers:7490"] = worker["listening"]
         urls = pods.enter_context(pod(base, tmp_path / "coordinator", values, "coordinator"))
         flags = [
             "--server",

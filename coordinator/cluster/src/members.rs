@@ -1,7 +1,7 @@
 //! Finds the workers, and keeps track of which are ready.
 //!
 //! A worker's URL is the configured one with its address as the fragment, as in
-//! `https://workers:7480/#10.0.0.5:7480`. So whoever is given it knows which name its certificate must have.
+//! `https://workers:7490/#10.0.0.5:7490`. So whoever is given it knows which name its certificate must have.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, LazyLock, Weak};

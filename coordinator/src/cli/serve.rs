@@ -28,13 +28,23 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "HOST:PORT")]
     postgres_listen: Option<String>,
 
+    /// Also stop when standard input closes, so as to end with the program that started this one
+    #[arg(long)]
+    until_stdin_closes: bool,
+
     #[command(flatten)]
     web: geofed_web::Options,
 }
 
 pub(super) async fn run(arguments: Arguments) -> Result<()> {
     tokio::spawn(serving::allocator::release_when_idle());
-    let termination = serving::termination();
+    let signal = serving::termination();
+    let termination = async {
+        tokio::select! {
+            () = signal => {}
+            () = end_of_input(), if arguments.until_stdin_closes => {}
+        }
+    };
     let mut config = arguments.sites.load_some()?;
     config.cluster.workers.extend(arguments.worker.clone());
     memory::process::limit_to(config.limits.memory);
@@ -69,4 +79,9 @@ pub(super) async fn run(arguments: Arguments) -> Result<()> {
     )?;
     tracing::info!(sites = coordinator.catalog().sites().len(), "ready");
     server.serve(coordinator.services(), termination).await
+}
+
+async fn end_of_input() {
+    // An input that cannot be read counts as closed.
+    drop(tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await);
 }

@@ -7,7 +7,7 @@ use geofed_shared::{Result, memory};
 use super::Sites;
 use super::reload::follow_config;
 
-const DEFAULT_PORT: u16 = 7480;
+const DEFAULT_PORT: u16 = 7490;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {

@@ -34,7 +34,7 @@ spec:
               app.kubernetes.io/name: geofed-agent
       containers:
         - name: agent
-          image: geofed:0.1.0
+          image: geofed:0.2.0
           command: [geofed-agent]
           args:
             - --source-file=/etc/geofed/secrets/source

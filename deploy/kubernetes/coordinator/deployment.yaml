@@ -34,7 +34,7 @@ spec:
               app.kubernetes.io/name: geofed-coordinator
       containers:
         - name: coordinator
-          image: geofed:0.1.0
+          image: geofed:0.2.0
           command: [geofed]
           args:
             - serve

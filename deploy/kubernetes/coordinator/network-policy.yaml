@@ -28,4 +28,4 @@ spec:
         - port: 443
     # The workers, if there are any.
     - ports:
-        - port: 7480
+        - port: 7490

@@ -34,12 +34,12 @@ spec:
               app.kubernetes.io/name: geofed-workers
       containers:
         - name: worker
-          image: geofed:0.1.0
+          image: geofed:0.2.0
           command: [geofed]
           args:
             - worker
             - --config=/etc/geofed/config/geofed.toml
-            - --listen=0.0.0.0:7480
+            - --listen=0.0.0.0:7490
             - --operations-listen=0.0.0.0:9090
             - --tls-certificate=/etc/geofed/tls/tls.crt
             - --tls-key=/etc/geofed/tls/tls.key
@@ -48,7 +48,7 @@ spec:
             - --log-format=json
           ports:
             - name: grpc
-              containerPort: 7480
+              containerPort: 7490
             - name: operations
               containerPort: 9090
           livenessProbe:

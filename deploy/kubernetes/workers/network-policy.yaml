@@ -33,4 +33,4 @@ spec:
         - port: 443
     # The other workers.
     - ports:
-        - port: 7480
+        - port: 7490

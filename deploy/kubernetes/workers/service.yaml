@@ -9,5 +9,5 @@ spec:
     app.kubernetes.io/name: geofed-workers
   ports:
     - name: grpc
-      port: 7480
+      port: 7490
       targetPort: grpc

@@ -117,7 +117,7 @@ pub struct System {
 }
 
 impl System {
-    pub(crate) fn is_projected(&self) -> bool {
+    pub fn is_projected(&self) -> bool {
         self.projection.is_some()
     }
 
@@ -349,7 +349,7 @@ impl System {
     }
 
     /// The metres or radians of one of its units.
-    pub(super) fn unit(&self) -> f64 {
+    pub fn unit(&self) -> f64 {
         1.0 / (self.axes[0] + self.axes[1]).abs()
     }
 }

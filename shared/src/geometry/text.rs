@@ -62,20 +62,7 @@ pub(crate) fn corners(shape: &[u8]) -> Result<Option<[Vertex; 2]>> {
                 .map(|v| (v.z, v.m).into()),
         );
     }
-    Ok((!bbox.is_empty()).then(|| {
-        [
-            Vertex {
-                xy: (bbox.min_x, bbox.min_y).into(),
-                z: rest.min_x,
-                m: rest.min_y,
-            },
-            Vertex {
-                xy: (bbox.max_x, bbox.max_y).into(),
-                z: rest.max_x,
-                m: rest.max_y,
-            },
-        ]
-    }))
+    Ok((!bbox.is_empty()).then(|| Vertex::corners(bbox, rest)))
 }
 
 /// The box with these opposite corners.

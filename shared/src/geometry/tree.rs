@@ -4,7 +4,7 @@
 use geo::Coord;
 
 use super::ewkb::walk::{Event, Header, walk};
-use super::{Dimension, Srid};
+use super::{Bbox, Dimension, Srid};
 use crate::{Error, Result};
 
 /// The seven simple types, numbered as in WKB.
@@ -106,6 +106,19 @@ impl Vertex {
             z: next(axes.z),
             m: next(axes.m),
         }
+    }
+
+    /// The least and the greatest corner of a box in four dimensions. `rest` spans Z and M.
+    pub(crate) fn corners(flat: Bbox, rest: Bbox) -> [Self; 2] {
+        [
+            (flat.min_x, flat.min_y, rest.min_x, rest.min_y),
+            (flat.max_x, flat.max_y, rest.max_x, rest.max_y),
+        ]
+        .map(|(x, y, z, m)| Self {
+            xy: Coord { x, y },
+            z,
+            m,
+        })
     }
 
     pub(crate) fn ordinates(self, axes: Axes) -> impl Iterator<Item = f64> {

@@ -13,7 +13,7 @@ use super::{logs, oidc};
 #[group(id = "serving")]
 pub struct Options {
     /// Where to serve gRPC; port 0 picks a free one [default: 127.0.0.1, port 7470 for the
-    /// coordinator, 7471 for an agent and 7480 for a worker]
+    /// coordinator, 7471 for an agent and 7490 for a worker]
     #[arg(long, value_name = "HOST:PORT")]
     pub listen: Option<String>,
 

@@ -17,6 +17,9 @@ use tonic::{Request, Status};
 
 use crate::{Coordinator, upload};
 
+/// The header that does for Flight SQL what `keep_srids` does in a request of geofed's own service.
+const KEEP_SRIDS: &str = "geofed-keep-srids";
+
 #[derive(Clone, Default)]
 struct Sessions(HashMap<Option<String>, Arc<Mutex<Session>>>);
 
@@ -27,6 +30,7 @@ pub(super) struct Client {
     pub(super) caller: Caller,
     /// It is locked while it is changed.
     session: Arc<Mutex<Session>>,
+    keeps_srids: bool,
 }
 
 impl Client {
@@ -40,12 +44,18 @@ impl Client {
         Self {
             coordinator: coordinator.clone(),
             session: session.unwrap_or_default(),
+            keeps_srids: request
+                .metadata()
+                .get(KEEP_SRIDS)
+                .is_some_and(|value| value == "true"),
             caller,
         }
     }
 
     pub(super) async fn session(&self) -> Session {
-        self.session.lock().await.clone()
+        let mut session = self.session.lock().await.clone();
+        session.keeps_srids = self.keeps_srids;
+        session
     }
 
     pub(super) fn query(&self, sql: &str, parameters: Vec<Parameter>, session: &Session) -> Query {

@@ -283,18 +283,7 @@ fn operators(f: &mut Library) {
 fn rounded([low, high]: [Vertex; 2]) -> [Vertex; 2] {
     let flat = Bbox::around([low.xy, high.xy]).rounded_outward();
     let rest = Bbox::new(low.z, low.m, high.z, high.m).rounded_outward();
-    [
-        Vertex {
-            xy: (flat.min_x, flat.min_y).into(),
-            z: rest.min_x,
-            m: rest.min_y,
-        },
-        Vertex {
-            xy: (flat.max_x, flat.max_y).into(),
-            z: rest.max_x,
-            m: rest.max_y,
-        },
-    ]
+    Vertex::corners(flat, rest)
 }
 
 /// The box around some shapes and boxes. One with Z has the SRID of the first.

@@ -29,6 +29,19 @@ pub(super) trait Records: Send + Sync + 'static {
     fn read(&self, on_record: OnRecord) -> Result<()>;
 }
 
+/// The cells of a record whose attributes are all text, with its shape last.
+pub(super) fn cells<'a>(
+    texts: &'a [Option<impl AsRef<str>>],
+    shape: Option<&'a [u8]>,
+) -> Vec<Cell<'a>> {
+    let cell = |text: &'a Option<_>| match text {
+        Some(text) => Cell::Text(AsRef::<str>::as_ref(text).as_bytes()),
+        None => Cell::Null,
+    };
+    let shape = shape.map_or(Cell::Null, Cell::Bytes);
+    texts.iter().map(cell).chain([shape]).collect()
+}
+
 pub(super) struct Copied<R> {
     name: String,
     records: R,

@@ -10,12 +10,11 @@ use arrow::datatypes::{DataType, TimeUnit};
 use geofed_shared::geometry::{Srid, ewkb};
 use geofed_shared::types::Type;
 use geofed_shared::{Error, Result, crs};
-use itertools::Itertools;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
-use super::copy::{OnRecord, Records};
+use super::copy::{OnRecord, Records, cells};
 use super::format::FileColumn;
 use super::object::{Object, from_io};
 use super::text::in_utf8;
@@ -175,15 +174,7 @@ impl Records for GeoJson {
             let shape = (!geometry.is_null())
                 .then(|| ewkb::from_geojson(&geometry))
                 .transpose()?;
-            let cells = texts.iter().map(|text: &Option<String>| {
-                text.as_ref()
-                    .map_or(Cell::Null, |text| Cell::Text(text.as_bytes()))
-            });
-            on_record(
-                &cells
-                    .chain([shape.as_deref().map_or(Cell::Null, Cell::Bytes)])
-                    .collect_vec(),
-            )
+            on_record(&cells(&texts, shape.as_deref()))
         };
         each_feature(&self.text, &mut visit).map(drop)
     }

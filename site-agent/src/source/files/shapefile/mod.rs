@@ -6,18 +6,16 @@ mod zip;
 use geofed_shared::geometry::Srid;
 use geofed_shared::geometry::tree::{Axes, Geometry, Kind, Part, Vertex};
 use geofed_shared::{Error, Result};
-use itertools::Itertools;
 use shapefile::record::traits::HasXY;
 use shapefile::{NO_DATA, Point, PointM, PointZ, PolygonRing, Shape, ShapeReader};
 
 use self::dbf::Dbf;
 pub(super) use self::zip::{members, unzip};
-use super::copy::{OnRecord, Records};
+use super::copy::{OnRecord, Records, cells};
 use super::format::FileColumn;
 use super::object::{Object, Reader, from_io};
 use super::text::{companion, projection};
 use crate::source::config::TableConfig;
-use crate::source::database::Cell;
 use crate::source::relation::ShapeType;
 
 pub(super) struct Shapefile {
@@ -100,15 +98,7 @@ impl Records for Shapefile {
                     None => Some(Vec::new()),
                 };
                 let Some(texts) = texts else { return Ok(()) };
-                let cells = texts.iter().map(|text| {
-                    text.as_ref()
-                        .map_or(Cell::Null, |text| Cell::Text(text.as_bytes()))
-                });
-                on_record(
-                    &cells
-                        .chain([shape.as_deref().map_or(Cell::Null, Cell::Bytes)])
-                        .collect_vec(),
-                )
+                on_record(&cells(&texts, shape.as_deref()))
             };
             record().map_err(|error| error.context(format_args!("record {count}")))?;
         }

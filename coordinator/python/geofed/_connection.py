@@ -1,0 +1,120 @@
+"""Queries, as a thin layer over ADBC's driver for Flight SQL."""
+
+import weakref
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import adbc_driver_flightsql.dbapi as flight_sql
+import geopandas
+import pandas
+import pyarrow as pa
+import shapely
+from adbc_driver_flightsql import DatabaseOptions
+
+from geofed import _coordinator
+from geofed._coordinator import StrPath
+from geofed._result import Result
+
+SCHEMES = {"http": "grpc", "https": "grpc+tls"}
+SHAPES = {"ARROW:extension:name": "geoarrow.wkb"}
+
+# The largest shape that a site can send, with room for the rest of its row.
+MESSAGE_BYTES = 512 << 20
+
+
+def connect(
+    url: str | None = None,
+    *,
+    sites: Mapping[str, StrPath] | None = None,
+    config: StrPath | None = None,
+    token: str | None = None,
+    tls_ca: StrPath | None = None,
+) -> "Connection":
+    """Joins the coordinator at `url`, or starts a private one over `sites` or over those of a `config` file.
+
+    Args:
+        url: Such as `https://geofed.example.org:7470`.
+        sites: For each site's name, the URL of an agent or a database, or the path of a file or a folder.
+        config: A coordinator's config file, which can also give the sites' tokens, views and limits.
+        token: Your token at `url`.
+        tls_ca: The certificates to trust at `url`, if not the system's.
+    """
+    if sum(way is not None for way in (url, sites, config)) != 1:
+        raise TypeError("give one of url, sites and config")
+    if url is None and (token or tls_ca):
+        raise TypeError("token and tls_ca go with url; a site's credentials go into a config file")
+    with ExitStack() as cleanup:
+        if url is None:
+            url, token = _coordinator.start(sites or {}, config, cleanup)
+        scheme, separator, address = url.partition("://")
+        if not separator or scheme not in [*SCHEMES, *SCHEMES.values()]:
+            raise ValueError("a coordinator's URL begins with http:// or https://; give a database or a file in sites")
+        options = {
+            DatabaseOptions.WITH_MAX_MSG_SIZE.value: str(MESSAGE_BYTES),
+            DatabaseOptions.RPC_CALL_HEADER_PREFIX.value + "geofed-keep-srids": "true",
+        }
+        if token:
+            options[DatabaseOptions.AUTHORIZATION_HEADER.value] = f"Bearer {token.strip()}"
+        if tls_ca:
+            options[DatabaseOptions.TLS_ROOT_CERTS.value] = Path(tls_ca).read_text()
+        address = f"{SCHEMES.get(scheme, scheme)}://{address.rstrip('/')}"
+        adbc = cleanup.enter_context(flight_sql.connect(address, db_kwargs=options, autocommit=True))
+        connection = Connection(adbc, cleanup.pop_all())
+    try:
+        # The driver connects lazily, and a wrong address or token should show here.
+        connection.sql("SELECT 1")
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+class Connection:
+    """A session at a coordinator. Use it from one thread at a time.
+
+    Attributes:
+        adbc: The driver's own connection, whose cursors can stream an answer that is larger than memory.
+    """
+
+    def __init__(self, adbc: flight_sql.Connection, cleanup: ExitStack) -> None:
+        self.adbc = adbc
+        self._close = weakref.finalize(self, cleanup.close)
+
+    def sql(self, text: str, params: Sequence[Any] | None = None) -> Result:
+        """Runs a query, and fetches its whole answer. Ctrl-C cancels it.
+
+        `params` are the values of `$1`, `$2` and so on. They may be Shapely's geometries.
+        """
+        with self.adbc.cursor() as cursor:
+            cursor.execute(text, _parameters(params) if params else None)
+            return Result(cursor.fetch_arrow_table())
+
+    def register(self, name: str, frame: geopandas.GeoDataFrame | pandas.DataFrame | pa.Table) -> None:
+        """Copies a frame to the coordinator, as a table of this connection. It replaces one of that name."""
+        if isinstance(frame, geopandas.GeoDataFrame):
+            frame = frame.to_arrow()
+        with self.adbc.cursor() as cursor:
+            cursor.adbc_ingest(name, pa.table(frame), mode="replace", temporary=True)
+
+    def close(self) -> None:
+        """Drops the registered tables, and ends a private coordinator."""
+        self._close()
+
+    def __enter__(self) -> "Connection":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _parameters(values: Sequence[Any]) -> pa.RecordBatch:
+    if isinstance(values, str | bytes | Mapping):
+        raise TypeError("params is a list, with one value for each of $1, $2 and so on")
+    fields, columns = [], []
+    for number, value in enumerate(values, 1):
+        is_shape = isinstance(value, shapely.Geometry)
+        columns.append(pa.array([shapely.to_wkb(value, include_srid=True) if is_shape else value]))
+        fields.append(pa.field(f"${number}", columns[-1].type, metadata=SHAPES if is_shape else None))
+    return pa.record_batch(columns, schema=pa.schema(fields))
