@@ -23,7 +23,7 @@ async fn the_compose_databases_answer_the_documented_query() {
         assert!(include_str!("../../deploy/compose/compose.yaml").contains(role));
         url.replace(&format!("reader:{READER_PASSWORD}"), role)
     });
-    let sql = include_str!("../../docs/operations.md")
+    let sql = include_str!("../../docs/deployment.md")
         .split('"')
         .find(|text| text.contains("towns.towns"))
         .unwrap();

@@ -3,8 +3,8 @@
 import io
 import json
 import re
-from contextlib import ExitStack
 import subprocess
+from contextlib import ExitStack
 
 import geopandas
 import pandas
@@ -538,12 +538,14 @@ def test_a_configured_basemap_is_drawn(fresh, region, path):
 
 def test_a_page_of_another_origin_cannot_run_a_query(fresh, region):
     page_of_stranger = (200, {"content-type": "text/html"}, b"<p>Hello")
-    with other_server(lambda *_: page_of_stranger) as stranger:
-        with coordinator(f"--site=council={region / 'council.gpkg'}") as (_, url):
-            console = fresh()
-            console.page.goto(stranger)
-            send = "url => fetch(url, {method: 'POST', mode: 'no-cors', body: 'SELECT 1'}).catch(() => {})"
-            console.page.evaluate(send, f"{url}/api/v1/query")
-            assert f"{url}/api/v1/query" in console.requests
-            console.open(url).click("Activity", "tab")
-            expect(console.page.get_by_text("No query has run yet")).to_be_visible()
+    with (
+        other_server(lambda *_: page_of_stranger) as stranger,
+        coordinator(f"--site=council={region / 'council.gpkg'}") as (_, url),
+    ):
+        console = fresh()
+        console.page.goto(stranger)
+        send = "url => fetch(url, {method: 'POST', mode: 'no-cors', body: 'SELECT 1'}).catch(() => {})"
+        console.page.evaluate(send, f"{url}/api/v1/query")
+        assert f"{url}/api/v1/query" in console.requests
+        console.open(url).click("Activity", "tab")
+        expect(console.page.get_by_text("No query has run yet")).to_be_visible()

@@ -91,7 +91,9 @@ tables = 20
 GAUGES = """CREATE TABLE gauges (id integer PRIMARY KEY, lon double precision, lat double precision);
     WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 5000)
     INSERT INTO gauges SELECT i, i * 37 % 1999 / 100.0, 40 + i * 53 % 797 / 100.0 FROM n"""
-WINDOW = "SELECT id FROM water.gauges WHERE ST_Intersects(geom, ST_MakeEnvelope(3.001, 42.001, 3.5, 42.5, 4326)) ORDER BY 1"
+WINDOW = (
+    "SELECT id FROM water.gauges WHERE ST_Intersects(geom, ST_MakeEnvelope(3.001, 42.001, 3.5, 42.5, 4326)) ORDER BY 1"
+)
 PAIRS = "land.zones z JOIN water.wells w ON ST_Contains(z.geom, w.geom)"
 QUERIES = [
     WINDOW,
@@ -205,7 +207,7 @@ def test_each_coordinator_works_with_each_agent_under_the_same_files(coordinator
 
 @pytest.mark.parametrize(("agent", "is_shared"), [("first", False), ("today", True)])
 def test_workers_leave_an_agent_of_the_first_release_to_the_coordinator(agent, is_shared, port, tmp_path):
-    sql = "SELECT z.id, count(*) FROM land.zones z JOIN water.wells w ON ST_Contains(z.geom, w.geom) GROUP BY 1 ORDER BY 1"
+    sql = f"SELECT z.id, count(*) FROM {PAIRS} GROUP BY 1 ORDER BY 1"
     forced = "SET geofed.distribute = on; "
     with (
         agents(release(agent) / "geofed-agent", tmp_path, port) as config,

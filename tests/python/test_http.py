@@ -185,10 +185,12 @@ def test_files_and_parameters_go_along(url, region, tmp_path):
 
 
 def test_a_faulty_upload_is_refused_by_name(url, tmp_path):
-    with zipfile.ZipFile(tmp_path / "large.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        with archive.open("w.shp", "w") as member:
-            for _ in range(1025):
-                member.write(bytes(1 << 20))
+    with (
+        zipfile.ZipFile(tmp_path / "large.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open("w.shp", "w") as member,
+    ):
+        for _ in range(1025):
+            member.write(bytes(1 << 20))
     (tmp_path / "text").write_text("a,b\n1,2\n")
     (tmp_path / "long.csv").write_bytes(bytes(81 << 20))
     for parts, message in [
