@@ -406,7 +406,6 @@ def test_understand_each_workers_share(fresh, region):
         share = r"Worker {}\d+ slices?, \d+ rows?, [\d.]+ k?B"
         shares = "".join(share.format(url.removeprefix("http://")) for url in workers)
         expect(console.page.get_by_role("region", name="Workers")).to_have_text(re.compile(shares))
-        console.page.screenshot(path="/tmp/b/workers.png")  # REMOVE
 
 
 def test_operate_as_a_user_and_as_an_operator(console, fresh, url):

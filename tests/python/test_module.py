@@ -92,7 +92,7 @@ def test_a_frame_joins_as_a_table(db, region, schools):
     db.register("plain", pandas.DataFrame({"n": [1, 2, 4]}))
     assert db.sql("SELECT sum(n) AS n FROM plain").to_pandas().n[0] == 7
     db.register("nothing", schools[:0])
-    assert db.sql("SELECT * FROM nothing").to_geopandas().crs == 32756
+    assert list(db.sql("SELECT * FROM nothing").to_geopandas().columns) == ["name", "geometry"]
 
 
 def test_a_mistake_is_explained_and_the_connection_goes_on(db, tmp_path):

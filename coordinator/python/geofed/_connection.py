@@ -1,10 +1,11 @@
 """Queries, as a thin layer over ADBC's driver for Flight SQL."""
 
 import weakref
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import adbc_driver_flightsql.dbapi as flight_sql
 import geopandas
@@ -16,6 +17,8 @@ from adbc_driver_flightsql import DatabaseOptions
 from geofed import _coordinator
 from geofed._coordinator import StrPath
 from geofed._result import Result
+
+T = TypeVar("T")
 
 SCHEMES = {"http": "grpc", "https": "grpc+tls"}
 SHAPES = {"ARROW:extension:name": "geoarrow.wkb"}
@@ -87,16 +90,31 @@ class Connection:
 
         `params` are the values of `$1`, `$2` and so on. They may be Shapely's geometries.
         """
-        with self.adbc.cursor() as cursor:
-            cursor.execute(text, _parameters(params) if params else None)
-            return Result(cursor.fetch_arrow_table())
+        bound = _parameters(params) if params else None
+        return Result(self._interruptibly(lambda cursor: cursor.execute(text, bound).fetch_arrow_table()))
 
     def register(self, name: str, frame: geopandas.GeoDataFrame | pandas.DataFrame | pa.Table) -> None:
         """Copies a frame to the coordinator, as a table of this connection. It replaces one of that name."""
         if isinstance(frame, geopandas.GeoDataFrame):
             frame = frame.to_arrow()
-        with self.adbc.cursor() as cursor:
-            cursor.adbc_ingest(name, pa.table(frame), mode="replace", temporary=True)
+        table = pa.table(frame)
+        # Without a batch, the driver would send nothing at all.
+        batches = table.to_batches() or [pa.RecordBatch.from_pylist([], table.schema)]
+        rows = pa.RecordBatchReader.from_batches(table.schema, batches)
+        self._interruptibly(lambda cursor: cursor.adbc_ingest(name, rows, mode="replace", temporary=True))
+
+    def _interruptibly(self, work: Callable[[flight_sql.Cursor], T]) -> T:
+        """On the main thread, the driver would turn Ctrl-C into an error that a loop over queries could swallow."""
+        with self.adbc.cursor() as cursor, ThreadPoolExecutor(1) as thread:
+            outcome = thread.submit(work, cursor)
+            try:
+                return outcome.result()
+            finally:
+                # A cancel is lost if it comes between two of the driver's calls.
+                while not outcome.done():
+                    with suppress(flight_sql.Error):
+                        cursor.adbc_cancel()
+                    wait([outcome], timeout=0.1)
 
     def close(self) -> None:
         """Drops the registered tables, and ends a private coordinator."""
