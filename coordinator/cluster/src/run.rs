@@ -36,6 +36,8 @@ use crate::task::Assignment;
 use crate::worker::Resources;
 use crate::{codec, fault};
 
+type PlannedTask = (Arc<dyn ExecutionPlan>, Arc<TaskContext>);
+
 pub(crate) struct Meters {
     tasks: Gauge,
     slices: Counter,
@@ -54,7 +56,7 @@ pub(crate) struct Run {
     resources: Resources,
     /// The first task brings it.
     query: OnceLock<Arc<Query>>,
-    tasks: Mutex<Vec<(Arc<dyn ExecutionPlan>, Arc<TaskContext>)>>,
+    tasks: Mutex<Vec<PlannedTask>>,
     ended: CancellationToken,
     _interrupts_when_dropped: Guard,
 }
