@@ -111,9 +111,11 @@ fn start(arguments: &Arguments, config: &Config) -> Result<()> {
         Some(Command::Index(command)) => command
             .run(config)
             .map(|report| drop(writeln!(out, "{report}"))),
-        Some(Command::Init(_)) if arguments.config.is_some() || arguments.policy.is_some() => Err(
-            Error::invalid("init writes a new config and policy: name their folder with --folder"),
-        ),
+        Some(Command::Init(_)) if arguments.config.is_some() || arguments.policy.is_some() => {
+            Err(Error::invalid(
+                "init writes a new config and policy, and reads none: leave out --config and --policy, and edit the files afterwards",
+            ))
+        }
         Some(Command::Init(command)) => block_on(command.run(config, out)),
         Some(Command::Audit(command)) => command.run(config.audit_log.as_deref(), out),
         Some(Command::Check(command)) => block_on(command.run(config, out)),

@@ -14,6 +14,9 @@ from report import MEMORY_HEADING, print_table
 
 CONFIG = "[limits]\nquery_memory = '64 MiB'"
 CELLS_PER_SIDE = 20
+EACH_CELL = f"""generate_series(0, {CELLS_PER_SIDE**2 - 1}) id,
+    LATERAL (SELECT id % {CELLS_PER_SIDE} AS x, id / {CELLS_PER_SIDE} AS y) corner"""
+CELLS = f"SELECT id, ST_MakeEnvelope(x, y, x + 1, y + 1, 3857)::geometry(Polygon, 3857) AS geom FROM {EACH_CELL}"
 VERTICES = 200
 # The EWKB of a polygon: its header with an SRID, the counts of rings and points, and the points.
 SHAPE_BYTES = 9 + 4 + 4 + 16 * VERTICES
@@ -57,10 +60,13 @@ def load(database: str, table: str, query: str) -> str:
     return cluster.url(database)
 
 
+def grid() -> str:
+    return load("cells", "cells", CELLS)
+
+
 def sources(polygons: int) -> dict[str, str]:
     """Each polygon lies inside one cell, and so does each town."""
     side, cells = CELLS_PER_SIDE, CELLS_PER_SIDE**2
-    each_cell = f"generate_series(0, {cells - 1}) id, LATERAL (SELECT id % {side} AS x, id / {side} AS y) corner"
     ring = f"""SELECT ST_MakeLine(ST_Point(cos(2 * pi() * (n % {VERTICES - 1}) / {VERTICES - 1}),
                                            sin(2 * pi() * (n % {VERTICES - 1}) / {VERTICES - 1}), 3857) ORDER BY n)
                FROM generate_series(0, {VERTICES - 1}) n"""
@@ -70,12 +76,11 @@ def sources(polygons: int) -> dict[str, str]:
                          id % {side} + 0.05 + 0.9 * random(), id / {side} % {side} + 0.05 + 0.9 * random()
                )::geometry(Polygon, 3857) AS geom
         FROM generate_series(0, {polygons - 1}) id"""
-    square = "ST_MakeEnvelope(x, y, x + 1, y + 1, 3857)::geometry(Polygon, 3857)"
     centre = "ST_Point(x + 0.5, y + 0.5, 3857)::geometry(Point, 3857)"
     return {
         "land": load(f"parcels_{polygons}", "parcels", parcels),
-        "grid": load("cells", "cells", f"SELECT id, {square} AS geom FROM {each_cell}"),
-        "towns": load("towns", "towns", f"SELECT id, {centre} AS geom FROM {each_cell}"),
+        "grid": grid(),
+        "towns": load("towns", "towns", f"SELECT id, {centre} AS geom FROM {EACH_CELL}"),
     }
 
 

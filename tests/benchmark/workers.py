@@ -18,19 +18,24 @@ from report import print_table
 PARTS = ["queries", "links", "overlay"]
 FORCED = "SET geofed.distribute = on;"
 
+AT_THE_WORKERS = f"{FORCED} SET geofed.refine_at = coordinator;"
+
 # No site may compute on the shapes, so that they all cross the links.
 LINKS = """SET geofed.push_functions = off; SET geofed.push_aggregates = off;
     SELECT c.id, count(*), sum(ST_NPoints(p.geom))
-    FROM grid.cells c JOIN land.parcels p ON ST_Intersects(c.geom, p.geom) GROUP BY c.id"""
+    FROM grid.cells c JOIN land.stars p ON ST_Intersects(c.geom, p.geom) GROUP BY c.id"""
 
-OVERLAY = """SELECT c.state, count(*), sum(ST_Area(ST_Intersection(c.geom, z.geom)))
+STARS_OVERLAY = """SELECT p.id % 100, sum(ST_Area(ST_Intersection(c.geom, p.geom)))
+    FROM grid.cells c JOIN land.stars p ON ST_Intersects(c.geom, p.geom) WHERE p.id < 40000 GROUP BY 1"""
+
+COUNTIES_OVERLAY = """SELECT c.state, count(*), sum(ST_Area(ST_Intersection(c.geom, z.geom)))
     FROM census.counties c JOIN clock.zones z ON ST_Intersects(c.geom, z.geom) GROUP BY c.state"""
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     measure.add_options(parser)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--polygons", type=int, default=200_000, help="of the join that is bound by links")
+    parser.add_argument("--polygons", type=int, default=220_000, help="of the join that is bound by links")
 
 
 def start(bench: Bench, sources: dict[str, str], count: int) -> tuple[Query, list[Server]]:
@@ -141,19 +146,41 @@ def on_one_and_on_four(net: str, sources: dict[str, str], sql: str, expected: Ro
     return not any(problems)
 
 
+def stars(count: int) -> dict[str, str]:
+    """Jagged polygons on a grid of cells. Each is turned and scaled at random, so that no encoding can shrink them."""
+    corners, reach = streaming.VERTICES - 1, streaming.CELLS_PER_SIDE - 1
+    ring = f"""SELECT ST_MakeLine(ST_Point(radius * cos(angle), radius * sin(angle), 3857) ORDER BY n)
+               FROM generate_series(0, {corners}) n, mod(n, {corners}) k,
+                    LATERAL (SELECT 2 * pi() * k / {corners} AS angle, 0.5 + k * k * 37 % 101 / 202.0 AS radius) v"""
+    polygons = f"""
+        SELECT id, ST_Affine(ST_MakePolygon(({ring})), a, -b, b, a, x, y)::geometry(Polygon, 3857) AS geom
+        FROM (SELECT id, 0.1 + 0.2 * random() AS a, 0.1 + 0.2 * random() AS b,
+                     0.5 + {reach} * random() AS x, 0.5 + {reach} * random() AS y
+              FROM generate_series(0, {count - 1}) id) placed"""
+    return {"grid": streaming.grid(), "land": streaming.load(f"stars_{count}", "stars", polygons)}
+
+
+def among_stars(count: int, sql: str) -> Rows:
+    """PostGIS's answer, from the database of the polygons."""
+    with cluster.admin(f"stars_{count}") as db:
+        return sorted_rows(db.execute(f"WITH cells AS ({streaming.CELLS}) {sql}").fetchall())
+
+
 def bound_by_links(args: argparse.Namespace) -> bool:
-    sources = {site: url for site, url in streaming.sources(args.polygons).items() if site != "towns"}
-    cells = streaming.CELLS_PER_SIDE**2
-    counts = [len(range(cell, args.polygons, cells)) for cell in range(cells)]
-    expected = sorted_rows((cell, count, count * streaming.VERTICES) for cell, count in enumerate(counts))
-    return on_one_and_on_four("wan", sources, LINKS, expected)
+    sources = stars(args.polygons)
+    sql = LINKS.rpartition(";")[2].replace("grid.", "").replace("land.", "")
+    return on_one_and_on_four("wan", sources, LINKS, among_stars(args.polygons, sql))
 
 
-def bound_by_overlays(_: argparse.Namespace) -> bool:
+def bound_by_overlays(args: argparse.Namespace) -> bool:
     sources = {site: cluster.url(site) for site in ["census", "clock"]}
-    return on_one_and_on_four(
-        "lan", sources, f"{FORCED} SET geofed.refine_at = coordinator; {OVERLAY}", expected_rows(OVERLAY)
-    )
+    print("\nThe counties with the time zones:")
+    is_right = on_one_and_on_four("lan", sources, AT_THE_WORKERS + COUNTIES_OVERLAY, expected_rows(COUNTIES_OVERLAY))
+    print("\nThe polygons with the cells:")
+    sources = stars(args.polygons)
+    # The cells cover the polygons, so the pieces of each add up to it.
+    expected = among_stars(args.polygons, "SELECT id % 100, sum(ST_Area(geom)) FROM stars WHERE id < 40000 GROUP BY 1")
+    return on_one_and_on_four("lan", sources, AT_THE_WORKERS + STARS_OVERLAY, expected) and is_right
 
 
 def run(args: argparse.Namespace) -> int:

@@ -14,7 +14,7 @@ import shapely
 import databases
 from conftest import BINARIES, failure, rows, serving
 
-FILES = ["agent.key", "agent.pem", "agent.toml", "policy.toml", "tokens"]
+FILES = ["agent.key", "agent.pem", "agent.toml", "for-operator.sh", "policy.toml", "tokens"]
 
 
 def agent(*arguments, cwd=None):
@@ -35,7 +35,8 @@ def test_the_operator_s_commands_reach_an_agent_that_gives_little_away(tmp_path)
         made = agent("init", "--source", databases.url(port, "water"), "--folder", tmp_path / "agent", *flags)
         assert made.returncode == 0, made.stderr
         subprocess.run(["sh", "-e"], input=made.stdout, text=True, cwd=tmp_path, check=True)
-        secrets = ["agent/agent.toml", "agent/agent.key", "agent/tokens", "water.token"]
+        assert subprocess.run(["sh", "agent/for-operator.sh"], cwd=tmp_path).returncode == 1
+        secrets = ["agent/for-operator.sh", "agent/agent.toml", "agent/agent.key", "agent/tokens", "water.token"]
         assert {(tmp_path / name).stat().st_mode & 0o777 for name in secrets} == {0o600}
 
         config = ["--config", tmp_path / "agent" / "agent.toml"]
@@ -59,7 +60,7 @@ def test_it_asks_on_a_terminal_and_asks_again_after_a_slip(region, tmp_path):
         ("database's URL", "missing.gpkg"),
         ("error: .*missing.gpkg.*database's URL", str(region / "council.gpkg")),
         ("golf_courses.*Which do you offer", "scools"),
-        ("did you mean schools.*Which do you offer", "schools"),
+        ("no table scools.*Which do you offer", "schools"),
         ("know this site", "council"),
         (r"\[localhost\]", "https://agent.example:1"),
         ("is no host.*reaches this machine", "agent.example"),
@@ -78,7 +79,9 @@ def test_the_grid_is_in_the_units_of_each_table(tmp_path):
     (tmp_path / "data").mkdir()
     for name, crs in [("degrees", 4326), ("feet", 2263)]:
         geopandas.GeoSeries([shapely.Point(1, 2)], crs=crs).to_file(tmp_path / "data" / f"{name}.fgb")
-    assert agent("init", "--source=data", "--site=s", "--tables=degrees,feet", cwd=tmp_path).returncode == 0
+    (tmp_path / "source").write_text(str(tmp_path / "data"))
+    assert agent("init", "--source-file=source", "--site=s", "--tables=*", cwd=tmp_path).returncode == 0
+    assert tomllib.loads((tmp_path / "agent.toml").read_text())["source_file"] == str(tmp_path / "source")
     assert [table["grid"] for table in policy(tmp_path)["tables"].values()] == [0.01, 3281]
     assert agent("check", "--config", tmp_path / "agent.toml").returncode == 0
 
@@ -88,7 +91,9 @@ def test_a_strange_name_opens_no_table(tmp_path):
     with closing(sqlite3.connect(tmp_path / "site.sqlite")) as site:
         name = strange.replace('"', '""')
         site.executescript(f'CREATE TABLE secret (n int); CREATE TABLE "{name}" ("{name}" int); CREATE TABLE t (n int)')
-    assert agent("init", "--source=site.sqlite", "--site=s", "--tables=t", cwd=tmp_path).returncode == 0
+    assert (
+        "table t has no shapes" in agent("init", "--source=site.sqlite", "--site=s", "--tables=t", cwd=tmp_path).stderr
+    )
     assert policy(tmp_path)["tables"] == {"t": {"columns": []}}
     assert agent("check", "--config", tmp_path / "agent.toml").returncode == 0
 
@@ -99,8 +104,9 @@ def test_a_strange_name_opens_no_table(tmp_path):
         ("--port=7471", "pass --site"),
         ("--site=1st", "cannot name a site"),
         ("--site=s --host=$(id)", "is no host"),
+        ("--site=s --host=0.0.0.0", "is no host"),
         ("--site=s --coordinator=a:b", "cannot name a coordinator"),
-        ("--site=s --tables=scools", "did you mean schools"),
+        ("--site=s --tables=scools", "no table scools; the source has golf_courses, schools"),
     ],
 )
 def test_a_faulty_flag_leaves_no_file(flag, cause, region, tmp_path):

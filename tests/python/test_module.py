@@ -6,11 +6,13 @@ import signal
 import subprocess
 import sys
 import time
+import uuid
 from decimal import Decimal
 from pathlib import Path
 
 import geopandas
 import pandas
+import pyarrow as pa
 import pytest
 import shapely
 
@@ -95,8 +97,30 @@ def test_a_frame_joins_as_a_table(db, region, schools):
     assert list(db.sql("SELECT * FROM nothing").to_geopandas().columns) == ["name", "geometry"]
 
 
+def test_pandas_and_numpy_lose_nothing_on_the_way(db, schools):
+    key = uuid.UUID(int=1)
+    for ids in [[1, 2, 3], [1, 2, 7]]:
+        frame = schools[:3].to_crs("+proj=utm +zone=56 +south +datum=WGS84")
+        frame = frame.assign(id=ids, key=key, bin=pandas.cut([1, 2, 4], [0, 2, 4]), month=pandas.Period("2020-01"))
+        db.register("mine", frame.set_index("id"))
+        back = db.sql("SELECT * FROM mine ORDER BY id").to_geopandas()
+        assert list(back.id) == ids and back.crs == 32756
+        assert list(back.iloc[0][["key", "bin", "month"]]) == [str(key), "(0, 2]", "2020-01"]
+    db.register("mine", schools.geometry.iloc[[2, 0, 1]])
+    assert db.sql("SELECT * FROM mine").to_arrow().column_names == ["geometry"]
+    db.register("mine", pa.table({"d": pa.DictionaryArray.from_arrays([0, None, 0], [{"a": 1}])}))
+    assert db.sql("SELECT d FROM mine").to_arrow()["d"].to_pylist() == [{"a": 1}, None, {"a": 1}]
+
+    inside = "SELECT 1 FROM council.schools WHERE geom && ST_MakeEnvelope($1, $2, $3, $4, 32756)"
+    assert len(db.sql(inside, schools.total_bounds)) == len(schools)
+    assert len(db.sql("SELECT 1 WHERE 2 = ANY($1) AND $2::int IS NULL", [pandas.Series([1, 2]), pandas.NA])) == 1
+    assert db.sql("SELECT $1::uuid::text AS key", [key]).to_pandas().key[0] == str(key)
+    large = db.sql("SELECT n, ST_Point(0, 0) AS geom FROM (VALUES (9007199254740993), (NULL)) v(n) ORDER BY n")
+    assert large.to_pandas().n[0] == large.to_geopandas().n[0] == 9007199254740993
+
+
 def test_a_mistake_is_explained_and_the_connection_goes_on(db, tmp_path):
-    with pytest.raises(geofed.Error, match="did you mean"):
+    with pytest.raises(geofed.Error, match=r"(?s)^(?!.*FlightSQL|.*InvalidArgument).*did you mean"):
         db.sql("SELECT nmae FROM council.schools")
     assert len(db.sql("SELECT 1")) == 1
     before = children(os.getpid())
@@ -105,6 +129,8 @@ def test_a_mistake_is_explained_and_the_connection_goes_on(db, tmp_path):
         ({"sites": {}}, geofed.Error, "there is no site"),
         ({"config": tmp_path / "missing.toml"}, geofed.Error, "missing.toml: no such file"),
         ({"url": "parcels.gpkg"}, ValueError, "give a database or a file in sites"),
+        ({"url": {"a": "x.csv"}}, TypeError, "give sites as in"),
+        ({"url": "http://127.0.0.1:1", "tls_ca": "ca.pem"}, ValueError, "begins with https"),
         ({}, TypeError, "one of url, sites and config"),
     ]:
         with pytest.raises(kind, match=cause):
@@ -112,7 +138,7 @@ def test_a_mistake_is_explained_and_the_connection_goes_on(db, tmp_path):
     assert children(os.getpid()) == before
 
 
-def test_it_joins_a_server_with_a_token(region, tmp_path):
+def test_it_joins_a_server_with_a_token(region, tmp_path, monkeypatch):
     (tmp_path / "tokens").write_text(f"ann:{'a' * 20}")
     flags = ["--config", region / "geofed.toml", "--listen=127.0.0.1:0", "--tokens", tmp_path / "tokens"]
     with serving("geofed", "serve", *flags) as (_, urls):
@@ -120,6 +146,12 @@ def test_it_joins_a_server_with_a_token(region, tmp_path):
             assert len(db.sql("SELECT id FROM council.schools")) == 24
         with pytest.raises(geofed.Error, match="token"):
             geofed.connect(urls["listening"])
+        monkeypatch.setenv("GEOFED_SERVER", urls["listening"])
+        monkeypatch.setenv("GEOFED_TOKEN", "a" * 20)
+        with geofed.connect() as db:
+            assert len(db.sql("SELECT 1")) == 1
+        with pytest.raises(ValueError, match="closed"):
+            db.sql("SELECT 1")
 
 
 def test_ctrl_c_cancels_the_query(server):

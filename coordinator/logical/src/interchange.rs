@@ -104,6 +104,10 @@ pub fn import(array: &ArrayRef) -> Result<ArrayRef> {
     let own = Type::of(array.data_type()).data_type();
     Ok(match (array.data_type(), &own) {
         (given, _) if *given == own => Arc::clone(array),
+        (DataType::Dictionary(..), _) => {
+            let dictionary = array.as_any_dictionary();
+            arrow::compute::take(&import(dictionary.values())?, dictionary.keys(), None)?
+        }
         (DataType::List(_), DataType::List(field)) => {
             let (_, offsets, items, nulls) = array.as_list::<i32>().clone().into_parts();
             Arc::new(ListArray::try_new(

@@ -14,16 +14,18 @@ class Result:
         self._table = table
 
     def to_arrow(self) -> pa.Table:
-        """Shapes are WKB, marked for GeoArrow. Where a column has no CRS, they are EWKB with their own SRIDs."""
+        """Shapes are WKB, marked for GeoArrow. If a column has no fixed SRID, each is EWKB and carries its own."""
         return self._table
 
     def to_pandas(self) -> pandas.DataFrame:
         """Shapes are bytes, as in `to_arrow`. A second column called `name` becomes `name_2`."""
-        return self._with_unique_names().to_pandas()
+        table = self._with_unique_names()
+        return _with_exact_integers(table.to_pandas(), table)
 
     def to_geopandas(self, geometry: str | None = None) -> geopandas.GeoDataFrame:
         """Each column of shapes has its CRS. The first is the active one, unless `geometry` names another."""
-        frame = geopandas.GeoDataFrame.from_arrow(self._with_unique_names(), geometry=geometry)
+        table = self._with_unique_names()
+        frame = _with_exact_integers(geopandas.GeoDataFrame.from_arrow(table, geometry=geometry), table)
         for name in frame.select_dtypes("geometry"):
             srids = set(shapely.get_srid(frame[name].dropna().array).tolist())
             if frame[name].crs is None and srids - {0}:
@@ -48,6 +50,14 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<geofed.Result of {len(self)} rows: {', '.join(self._table.column_names)}>"
+
+
+def _with_exact_integers(frame: pandas.DataFrame, table: pa.Table) -> pandas.DataFrame:
+    """pandas makes floats of integers among which is a NULL, and so rounds the large ones."""
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(column.type) and column.null_count:
+            frame[name] = column.to_pandas(types_mapper=lambda _: pandas.Int64Dtype())
+    return frame
 
 
 def _crs(srid: int) -> pyproj.CRS:

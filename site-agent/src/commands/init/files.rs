@@ -1,5 +1,7 @@
 //! The texts that `init` writes.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use chrono::Datelike;
@@ -14,17 +16,18 @@ use uuid::Uuid;
 
 use crate::source::{Catalog, Definition};
 
-/// In the order of [`Site::files`].
-pub(super) const NAMES: [&str; 5] = [
+/// In the order of [`Site::files`]. The last has the commands that add the site to a coordinator.
+pub(super) const NAMES: [&str; 6] = [
     "agent.toml",
     "policy.toml",
     "agent.pem",
     "agent.key",
     "tokens",
+    "for-operator.sh",
 ];
 
 /// The coordinator trusts this one certificate, and each new one must be sent to its operator.
-const CERTIFICATE_YEARS: i32 = 10;
+const CERTIFICATE_YEARS: u32 = 10;
 
 /// The side of the squares that shapes are blurred to. Both are about a kilometre.
 const GRID_METRES: f64 = 1000.0;
@@ -38,6 +41,8 @@ pub(super) struct File {
 /// The custodian's answers.
 pub(super) struct Site {
     pub source: String,
+    /// The file that holds the source, if the custodian keeps it apart.
+    pub source_file: Option<PathBuf>,
     pub catalog: Catalog,
     pub offered: Vec<Arc<Definition>>,
     pub name: SiteName,
@@ -47,8 +52,7 @@ pub(super) struct Site {
 }
 
 impl Site {
-    /// The files of [`NAMES`], and the commands that add the site to a coordinator's config.
-    pub(super) fn files(&self) -> Result<([File; 5], String)> {
+    pub(super) fn files(&self) -> Result<[File; 6]> {
         let (certificate, key) = self.certificate().map_err(Error::internal)?;
         let token = [(); 2]
             .map(|()| Uuid::new_v4().simple().to_string())
@@ -60,11 +64,20 @@ impl Site {
             (certificate, false),
             (key, true),
             (format!("{}:{token}\n", self.coordinator), true),
+            (for_operator, true),
         ];
-        Ok((
-            files.map(|(text, is_secret)| File { text, is_secret }),
-            for_operator,
-        ))
+        Ok(files.map(|(text, is_secret)| File { text, is_secret }))
+    }
+
+    /// The address to listen on, which is loopback if the host is.
+    pub(super) fn address(&self) -> IpAddr {
+        match self.host {
+            Host::Domain(ref name) if name == "localhost" => Ipv4Addr::LOCALHOST.into(),
+            Host::Ipv4(address) if address.is_loopback() => address.into(),
+            Host::Ipv6(address) if address.is_loopback() => address.into(),
+            Host::Ipv6(_) => Ipv6Addr::UNSPECIFIED.into(),
+            _ => Ipv4Addr::UNSPECIFIED.into(),
+        }
     }
 
     /// A certificate that signs itself, and its key.
@@ -74,32 +87,29 @@ impl Site {
         fields
             .distinguished_name
             .push(DnType::CommonName, format!("geofed agent {}", self.name));
-        fields.not_after = date_time_ymd(chrono::Utc::now().year() + CERTIFICATE_YEARS, 12, 31);
+        let end = chrono::Utc::now() + chrono::Months::new(12 * CERTIFICATE_YEARS);
+        fields.not_after = date_time_ymd(end.year(), end.month() as u8, end.day() as u8);
         Ok((fields.self_signed(&key)?.pem(), key.serialize_pem()))
     }
 
     fn config(&self) -> String {
-        let address = match &self.host {
-            Host::Domain(name) if name == "localhost" => "127.0.0.1".into(),
-            Host::Ipv4(address) if address.is_loopback() => self.host.to_string(),
-            Host::Ipv6(address) if address.is_loopback() => self.host.to_string(),
-            Host::Ipv6(_) => "[::]".into(),
-            _ => "0.0.0.0".into(),
+        let source = match &self.source_file {
+            Some(file) => format!("source_file = {}", quoted(&file.to_string_lossy())),
+            None => format!("source = {}", quoted(&self.source)),
         };
-        let [_, policy, certificate, key, tokens] = NAMES;
+        let address = SocketAddr::new(self.address(), self.port);
+        let [_, policy, certificate, key, tokens, _] = NAMES;
         format!(
             r#"version = 1
-source = {source}
+{source}
 policy = "{policy}"
 audit_log = "audit.jsonl"
 
-listen = "{address}:{port}"
+listen = "{address}"
 tls_certificate = "{certificate}"
 tls_key = "{key}"
 tokens = "{tokens}"
-"#,
-            source = quoted(&self.source),
-            port = self.port,
+"#
         )
     }
 
@@ -148,6 +158,9 @@ rule_quota = {{ queries = 10_000, rows = 20_000_000, period = "1d" }}
         };
         format!(
             r#"# Adds the site {name} to a coordinator. Run this in the folder of its geofed.toml.
+if grep -qsxF '[sites.{key}]' geofed.toml; then
+echo 'geofed.toml already has the site {name}. To replace it, delete its section first.' >&2 && false
+else
 cat > {name}.pem <<'END'
 {certificate}END
 (umask 077 && echo {token} > {name}.token)
@@ -159,6 +172,7 @@ url = "https://{host}:{port}"
 tls_ca = "{name}.pem"
 token_file = "{name}.token"
 END
+fi
 "#
         )
     }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use geofed_shared::protocol::SiteName;
-use geofed_shared::serving::{count, printable, suggestion};
+use geofed_shared::serving::{count, printable};
 use geofed_shared::{Error, Result};
 use itertools::Itertools;
 use url::Host;
@@ -22,8 +22,8 @@ use crate::{Config, DEFAULT_PORT};
 
 /// Write a config, a cautious policy, a certificate and a token for a new site
 ///
-/// On a terminal it asks for what the flags leave out. Its standard output is the commands that the
-/// coordinator's operator must run. It writes over no file, and never to the database.
+/// On a terminal it asks for what the flags leave out. It prints the commands that the
+/// coordinator's operator must run, and also saves them as for-operator.sh. It writes over no file, and never to the database.
 #[derive(Clone, Debug, clap::Args)]
 pub struct InitCommand {
     /// Where to write the files
@@ -46,10 +46,10 @@ pub struct InitCommand {
     #[arg(long, value_name = "NAME")]
     coordinator: Option<String>,
 
-    /// The tables to offer, with commas between them. Only their shapes show, blurred to about a
+    /// The tables to offer, with commas between them, or * for all. Only their shapes show, blurred to about a
     /// kilometre, until you edit the policy [default: none]
     #[arg(long, value_name = "NAMES")]
-    tables: Option<String>,
+    tables: Vec<String>,
 }
 
 impl InitCommand {
@@ -62,7 +62,7 @@ impl InitCommand {
             )));
         }
         let site = self.ask(flags).await?;
-        let (files, for_operator) = site.files()?;
+        let files = site.files()?;
         std::fs::create_dir_all(&self.folder).map_err(|cause| cannot_write(&self.folder, cause))?;
         for (at, file) in files.iter().enumerate() {
             if let Err(cause) = create(&paths[at], file) {
@@ -73,21 +73,34 @@ impl InitCommand {
                 return Err(cannot_write(&paths[at], cause));
             }
         }
-        let [config, policy, ..] =
+        let [config, policy, .., script] =
             paths.map(|path| printable(&path.to_string_lossy()).into_owned());
+        let [.., for_operator] = &files;
+        // The files are there, whether or not anyone reads on.
+        drop(write!(out, "\n{}", for_operator.text));
         eprintln!(
-            "\nWrote {} into {}.\n\
+            "\nSend the commands above to the coordinator's operator. They hold a secret token, and are saved in {script}.\n\
              The policy offers {} of {}. Edit {policy} to offer more.\n\n\
              See what it allows:  geofed-agent check --config {config}\n\
-             Start the agent:     geofed-agent --config {config}\n\n\
-             Send the commands on standard output to the coordinator's operator. They hold a secret token.\n",
-            files::NAMES.iter().join(", "),
-            printable(&self.folder.to_string_lossy()),
+             Start the agent:     geofed-agent --config {config}",
             site.offered.len(),
             count(site.catalog.tables.len(), "table"),
         );
-        out.write_all(for_operator.as_bytes())
-            .map_err(|cause| cannot_write(Path::new("standard output"), cause))
+        for Definition { table, .. } in site.offered.iter().map(Arc::as_ref) {
+            if table.columns.iter().all(|column| column.shape.is_none()) {
+                let name = printable(&table.name.to_string()).into_owned();
+                eprintln!(
+                    "warning: table {name} has no shapes, so it shows nothing until you list its columns in the policy"
+                );
+            }
+        }
+        if site.address().is_loopback() {
+            eprintln!(
+                "warning: with the host {}, only this machine can reach the agent",
+                site.host
+            );
+        }
+        Ok(())
     }
 
     async fn ask(&self, flags: &Config) -> Result<Site> {
@@ -105,14 +118,15 @@ impl InitCommand {
             .map(|table| table.table.name.to_string())
             .collect_vec();
         let about_tables = format!(
-            "It has {}.\nWhich do you offer? Put commas between them",
+            "It has {}.\nWhich do you offer? Put commas between them, or * for all",
             printable(&names.join(", "))
         );
         let offered = Question::new("--tables", &about_tables)
             .or("")
-            .answer(&self.tables, async |list| {
-                find_tables(list, &catalog, &names)
-            })
+            .answer(
+                &(!self.tables.is_empty()).then(|| self.tables.join(",")),
+                async |list| find_tables(list, &catalog, &names),
+            )
             .await?;
         let name = Question::new(
             "--site",
@@ -131,8 +145,10 @@ impl InitCommand {
             .or("coordinator")
             .answer(&self.coordinator, async |name| parse_name(name))
             .await?;
+        let source_file = flags.source_file.as_ref().map(std::path::absolute);
         Ok(Site {
             source,
+            source_file: source_file.transpose().map_err(Error::invalid)?,
             catalog,
             offered,
             name,
@@ -143,10 +159,13 @@ impl InitCommand {
     }
 }
 
-/// Also gives the source in a form that holds in any working folder.
+/// Also gives the source, with a path made absolute.
 async fn read_catalog(source: &str) -> Result<(String, Catalog)> {
+    // At the prompt, no shell has done this.
+    let at_home = source.strip_prefix("~/").zip(std::env::home_dir());
+    let path = at_home.map_or_else(|| source.into(), |(rest, home)| home.join(rest));
     let source = match is_path(source) {
-        true => std::path::absolute(source)
+        true => std::path::absolute(path)
             .map_err(Error::invalid)?
             .to_string_lossy()
             .into_owned(),
@@ -164,6 +183,9 @@ async fn read_catalog(source: &str) -> Result<(String, Catalog)> {
 }
 
 fn find_tables(list: &str, catalog: &Catalog, names: &[String]) -> Result<Vec<Arc<Definition>>> {
+    if list == "*" {
+        return Ok(catalog.tables.clone());
+    }
     let find = |name: &str| {
         let is_named = |table: &&Arc<Definition>| {
             (table
@@ -178,8 +200,10 @@ fn find_tables(list: &str, catalog: &Catalog, names: &[String]) -> Result<Vec<Ar
             .find(is_named)
             .cloned()
             .ok_or_else(|| {
-                let hint = suggestion(name, names.iter().map(String::as_str));
-                Error::not_found(format_args!("there is no table {name}{hint}"))
+                let names = names.join(", ");
+                Error::not_found(format_args!(
+                    "there is no table {name}; the source has {names}"
+                ))
             })
     };
     let listed = list
@@ -197,9 +221,10 @@ fn parse_host(text: &str) -> Result<Host> {
     };
     match text.parse().map(Host::Ipv6).or_else(|_| Host::parse(text)) {
         Ok(Host::Domain(name)) if is_plain(&name) => Ok(Host::Domain(name)),
-        Ok(address @ (Host::Ipv4(_) | Host::Ipv6(_))) => Ok(address),
+        Ok(Host::Ipv4(address)) if !address.is_unspecified() => Ok(Host::Ipv4(address)),
+        Ok(Host::Ipv6(address)) if !address.is_unspecified() => Ok(Host::Ipv6(address)),
         _ => Err(Error::invalid(format_args!(
-            "`{text}` is no host: give a name such as agent.example.org or an address, without a port"
+            "`{text}` is no host: give a name such as agent.example.org or this machine's address, without a port"
         ))),
     }
 }
