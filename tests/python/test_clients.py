@@ -46,14 +46,16 @@ def test_the_adbc_example_gives_a_frame_with_its_crs(server, region):
     )
 
 
-def test_the_example_with_a_generated_stub(server, region, tmp_path, monkeypatch, capsys):
+def test_the_example_with_a_generated_stub(server, region, tmp_path):
+    """geofed's own module is on the path too, as it is once the wheel is installed."""
     command = example("sh", "grpc_tools").split()
     (tmp_path / "proto").symlink_to(ROOT / "proto")
     subprocess.run([sys.executable, *command[1:]], cwd=tmp_path, check=True)
-    monkeypatch.syspath_prepend(tmp_path)
-    run_example("coordinator_pb2", server)
+    script = example("python", "coordinator_pb2").replace("127.0.0.1:7470", server.removeprefix("http://"))
+    environment = {"PYTHONPATH": ROOT / "coordinator" / "python", "PYTHONDONTWRITEBYTECODE": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True)
     schools = geopandas.read_file(region / "council.gpkg", layer="schools")[:3]
-    assert capsys.readouterr().out.splitlines() == [f"{row.name} {row.geometry.x}" for row in schools.itertuples()]
+    assert printed.splitlines() == [f"{row.name} {row.geometry.x}" for row in schools.itertuples()]
 
 
 def test_parameters_may_be_shapes(db, region):

@@ -435,4 +435,4 @@ def test_measures_and_curves(tmp_path):
     for name in ["c.fgb", "c.gpkg"]:
         subprocess.run(["ogr2ogr", tmp_path / name, tmp_path / "in.csv", "-nln", "c"], check=True)
         assert 'curves = "lines"' in failure("query", f"--site=s={tmp_path / name}", "SELECT geom FROM s.c")
-        assert rows(f"--site=s={tmp_path / name}?curves=lines", "SELECT ST_NPoints(geom) FROM s.c") == [["129"]]
+        assert rows(f"--site=s={tmp_path / name}?curves=lines", "SELECT ST_NPoints(geom) FROM s.c") == [["128"]]

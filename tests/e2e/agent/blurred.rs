@@ -182,10 +182,14 @@ async fn every_byte_stays_the_same_when_the_shapes_move_within_their_squares() {
                 at.checked_sub(1).map(|at| &asked[at])
             );
         }
-        // The rows are stored at the same places as before, and the index is built anew.
-        for sql in ["DELETE FROM spots", "VACUUM spots", ROWS] {
-            database.execute(sql).await;
+        // The rows must be stored at the same places as before, since their oids come of those. A snapshot
+        // that is still open keeps VACUUM from freeing them.
+        database.execute("DELETE FROM spots").await;
+        let size = "SELECT pg_relation_size('spots')";
+        while database.rows(size).await != [[Some("0".to_owned())]] {
+            database.execute("VACUUM spots").await;
         }
+        database.execute(ROWS).await;
     }
     assert!(first.iter().filter(|bytes| bytes.len() > 150).count() > bodies.len() / 2);
 }
