@@ -1,6 +1,7 @@
 """Measures geofed. tests/benchmark/README.md gives the method."""
 
 import argparse
+import subprocess
 import sys
 
 import cluster
@@ -68,7 +69,8 @@ def main() -> int:
         with cluster.running():
             for words in PUBLISHED:
                 print(f"\n## scripts/benchmark {' '.join(words)}", flush=True)
-                if SUITES[words[0]].run(parser.parse_args(words)) != 0:
+                # Each has a process of its own, since a peer's library can change how Arrow data is read.
+                if subprocess.run([sys.executable, __file__, *words]).returncode != 0:
                     failed.append(words[0])
                     print(f"FAILED: {words[0]}")
     elif args.command == "up":
