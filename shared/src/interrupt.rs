@@ -5,7 +5,8 @@
 //! searches a result that says only "stop". The unwinding is no panic, and prints nothing.
 //!
 //! An interrupt also carries its query's threads, its place among the running queries, and the count
-//! of its memory. A checkpoint stops a query that holds too much.
+//! of its memory. A checkpoint stops a query that holds too much, and is where a long query yields
+//! its core to others.
 
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -21,7 +22,7 @@ use tokio::sync::oneshot;
 use crate::memory::MemoryTracker;
 use crate::serving::Permit;
 use crate::threads::Threads;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, time_slice};
 
 /// A query that has run for this long gives way to newer ones.
 const LONG: Duration = Duration::from_secs(1);
@@ -40,6 +41,7 @@ pub struct Interrupt {
 #[derive(Default)]
 struct Resources {
     threads: Threads,
+    is_long: AtomicBool,
     memory: Option<Arc<MemoryTracker>>,
     /// The limit that a checkpoint has found it over. An operator of DataFusion's may report that unwinding as
     /// a mere panic.
@@ -54,6 +56,7 @@ impl Interrupt {
     pub fn holding(permit: Option<Permit>, memory: Arc<MemoryTracker>) -> Self {
         let query = Arc::new(Resources {
             threads: Threads::default(),
+            is_long: AtomicBool::new(false),
             memory: Some(memory),
             excess: OnceLock::new(),
             _permit: permit,
@@ -80,6 +83,9 @@ impl Interrupt {
 
     #[inline]
     fn check(&self) -> Result<()> {
+        if self.query.is_long.load(Ordering::Relaxed) {
+            time_slice::step();
+        }
         match &self.query.memory {
             _ if self.is_raised() => Err(cancellation()),
             Some(memory) => memory
@@ -131,11 +137,12 @@ impl Interrupt {
     }
 }
 
-/// Lowers the priority of a query's threads once it has run for long.
+/// Once a query has run for long, has its checkpoints yield, and lowers the priority of its own threads.
 async fn give_way(query: Weak<Resources>) {
     loop {
         tokio::time::sleep(LONG).await;
         let Some(query) = query.upgrade() else { return };
+        query.is_long.store(true, Ordering::Relaxed);
         query.threads.lower_priority();
     }
 }
@@ -271,6 +278,20 @@ mod tests {
         assert!(gate.admit(None, None).now_or_never().is_none());
         released.wait();
         assert!(gate.admit(None, None).await.is_ok());
+    }
+
+    #[tokio::test]
+    async fn a_long_query_yields_on_whichever_thread_it_computes() {
+        let memory = MemoryTracker::of_server(bytesize::ByteSize::gib(1));
+        let query = Interrupt::holding(None, memory);
+        query.within(checkpoint);
+        assert!(!time_slice::has_yielded());
+        tokio::task::yield_now().await;
+        tokio::time::sleep(LONG + LONG / 10).await;
+        Interrupt::default().within(checkpoint);
+        assert!(!time_slice::has_yielded());
+        query.within(checkpoint);
+        assert!(time_slice::has_yielded());
     }
 
     #[test]

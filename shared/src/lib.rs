@@ -14,6 +14,7 @@ pub mod relation;
 pub mod serving;
 mod sql_state;
 mod threads;
+mod time_slice;
 pub mod types;
 
 pub use error::{Error, ErrorKind, Result};

@@ -2,7 +2,7 @@
 //!
 //! In a pool that all queries share, a few long computations would hold every thread. With a pool for
 //! each query, the operating system shares the cores out. A long query's threads get a lower priority,
-//! so that short queries pass it.
+//! so that short queries pass it even in a stretch of work that has no checkpoint to yield at.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};

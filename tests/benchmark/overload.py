@@ -125,9 +125,12 @@ def careless(federation: Federation, only: str) -> bool:
 
 def fairness(federation: Federation) -> bool:
     """The endless queries run in the same processes as the small one."""
+    here, at_site = (read_queries(only=name)[name] for name in ["select_join", "islands"])
     small = {
-        "the coordinator": (ENDLESS_HERE, read_queries(only="select_join")["select_join"]),
-        "an agent": (ENDLESS_AT_SITE, read_queries(only="islands")["islands"]),
+        "the coordinator, a count": (ENDLESS_HERE, here),
+        "the coordinator, a product": (CASES["a product of three tables"].sql, here),
+        "an agent, a distance": (ENDLESS_AT_SITE, at_site),
+        "an agent, a buffer": (CASES["a continent's buffer"].sql, at_site),
     }
 
     def median_milliseconds(sql: str) -> float:

@@ -2,6 +2,8 @@
 //!
 //! DataFusion sizes batches by rows. A projection of a large constant, or a join with a large row, would
 //! make gigabytes of one batch before anything could stop it.
+//!
+//! Each batch that passes is also a checkpoint, which DataFusion's own sources of rows lack.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +19,9 @@ use datafusion::physical_expr::expressions::{BinaryExpr, InListExpr, Literal};
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
+use datafusion::physical_plan::memory::LazyMemoryExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::work_table::WorkTableExec;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{StreamExt, TryStreamExt, stream};
 use geofed_logical::constant::LargeConstant;
@@ -46,6 +50,9 @@ pub fn size_batches(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPla
                 role,
             }) as _
         };
+        if node.is::<LazyMemoryExec>() || node.is::<WorkTableExec>() {
+            return Ok(Transformed::yes(through(&node, Role::Split)));
+        }
         // These read all of their left input before they read the right.
         let is_join = node.is::<CrossJoinExec>()
             || node.is::<HashJoinExec>()

@@ -54,20 +54,24 @@ pub(crate) fn hausdorff(a: &Part, b: &Part, parts: usize) -> Option<f64> {
 /// The shortest leash with which two walkers can pass the vertices of each shape in order. `geo` has
 /// this for lines alone, and cannot be stopped.
 pub(crate) fn frechet(a: &Part, b: &Part, parts: usize) -> Option<f64> {
+    /// The vertices between checkpoints.
+    const STRETCH: usize = 1024;
     let [a, b] = [a, b].map(|part| samples(part.vertices().map(|vertex| vertex.xy), parts));
     let b = b.collect_vec();
     // For each place of the second walker, the leash that gets both this far.
     let mut leashes = vec![f64::INFINITY; b.len()];
     for (at, first) in a.enumerate() {
-        checkpoint();
         let (mut both_step, mut second_steps) =
             (if at == 0 { 0.0 } else { f64::INFINITY }, f64::INFINITY);
-        for (leash, second) in leashes.iter_mut().zip(&b) {
-            second_steps = leash
-                .min(both_step)
-                .min(second_steps)
-                .max(length(*second - first));
-            both_step = std::mem::replace(leash, second_steps);
+        for (leashes, b) in leashes.chunks_mut(STRETCH).zip(b.chunks(STRETCH)) {
+            checkpoint();
+            for (leash, second) in leashes.iter_mut().zip(b) {
+                second_steps = leash
+                    .min(both_step)
+                    .min(second_steps)
+                    .max(length(*second - first));
+                both_step = std::mem::replace(leash, second_steps);
+            }
         }
     }
     leashes.pop().filter(|leash| leash.is_finite())

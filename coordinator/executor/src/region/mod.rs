@@ -35,6 +35,7 @@ use geofed_planner::Region;
 use geofed_planner::graph::Graph;
 use geofed_planner::slice::Slice;
 use geofed_planner::venue::Venue;
+use geofed_shared::interrupt::checkpoint;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc::Sender;
@@ -183,6 +184,7 @@ impl RegionExec {
             let mut batches =
                 output::rows(&cx, phase::run(&cx, children.try_collect()?), self.schema());
             while let Some(batch) = batches.try_next().await.map_err(external)? {
+                checkpoint();
                 query.rows.fetch_add(batch.num_rows() as u64, Relaxed);
                 if reader.send(Ok(batch)).await.is_err() {
                     break;
