@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 
 /// From this size on, glibc always gives a block a mapping of its own.
-const HUGE: usize = 32 << 20;
+pub(super) const HUGE: usize = 32 << 20;
 
 /// The system grows a huge block without a copy, and takes a freed one back at once. An allocator that
 /// copies and keeps them holds twice what a growing vector needs.

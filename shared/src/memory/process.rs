@@ -5,6 +5,7 @@ use std::sync::OnceLock;
 
 use bytesize::ByteSize;
 
+use super::huge::HUGE;
 use crate::serving::allocator;
 use crate::{Error, Result};
 
@@ -28,6 +29,19 @@ pub fn limit_to(limit: ByteSize) {
 #[inline]
 pub(super) fn note_allocation(size: usize) {
     ALLOCATED.set(ALLOCATED.get().saturating_add(size));
+    if size >= HUGE {
+        LIMIT.get().inspect(|limit| make_room(size, **limit));
+    }
+}
+
+/// A huge block reuses none of the freed memory that the allocator keeps, and may be filled before the
+/// next check. So that memory goes back first, if the two together would pass the limit.
+#[cold]
+fn make_room(size: usize, limit: ByteSize) {
+    let held = allocator::anonymous_bytes().unwrap_or(0);
+    if held.saturating_add(size) as u64 > limit.as_u64() {
+        allocator::release();
+    }
 }
 
 #[inline]

@@ -133,9 +133,10 @@ impl Arrangement {
 
     fn link(&mut self) {
         let halves = (0..self.origins.len()).map(|half| (self.first_edge(half), half));
-        let mut halves = halves.collect_vec();
+        let mut halves = halves.inspect(|_| checkpoint()).collect_vec();
         halves.sort_unstable_by(|a, b| by_position(&a.0[0], &b.0[0]));
         for star in halves.chunk_by_mut(|a, b| a.0[0] == b.0[0]) {
+            checkpoint();
             // Unlike a sort, insertion survives coordinates so small that turns underflow.
             for next in 1..star.len() {
                 let [origin, toward] = star[next].0;
@@ -198,6 +199,7 @@ fn distinct_strands(linework: &Linework) -> Vec<Strand> {
     let mut strands: Vec<Strand> = Vec::with_capacity(paths.list.len());
     let mut edges = HashMap::with_hasher(ahash::RandomState::new());
     for (path, &label) in linework.labels.iter().enumerate() {
+        checkpoint();
         if let (&[from, to], false) = (paths.vertices(&paths.list[path]), linework.keeps_twins) {
             let forward = by_position(&from, &to).is_lt();
             let ends = if forward { [from, to] } else { [to, from] };

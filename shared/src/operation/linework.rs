@@ -10,6 +10,7 @@ use crate::geometry::ewkb::walk::Role;
 use crate::geometry::index::{Edge, stop_if};
 use crate::geometry::segment::{Segment, length};
 use crate::geometry::shape::Paths;
+use crate::interrupt::checkpoint;
 use crate::{Error, Result};
 
 /// Rounding a crossing bends both edges a little, which can make new crossings for another round.
@@ -58,6 +59,7 @@ pub(super) struct Linework {
 impl Linework {
     /// Repeated vertices are dropped, and so is a path of no length.
     pub(super) fn add(&mut self, path: &[Coord], label: Label) {
+        checkpoint();
         if path.iter().any(|&vertex| vertex != path[0]) {
             let distinct = path.chunk_by(Coord::eq).map(|same| same[0]);
             self.paths.append(Role::Line, distinct);
@@ -260,6 +262,7 @@ impl Cuts {
         new.paths.coords.reserve(coords.len());
         let mut piece = vec![];
         for (path, &label) in old.paths.list.iter().zip(&old.labels) {
+            checkpoint();
             let (first, last) = (path.first as usize, path.last as usize);
             piece.clear();
             piece.push(coords[first]);
