@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures::TryStreamExt;
 use geofed_engine::{Answer, Query};
+use geofed_shared::serving::compute;
 use geofed_shared::types::{Datum, Type};
 use geofed_shared::{Error, ErrorKind, Result};
 use geofed_sql::{Parameter, QueryText, Session};
@@ -155,8 +156,12 @@ impl Connection {
                     && let Some(row) = batch.unread.next()
                 {
                     let start = self.out.buffer.len();
-                    take(batch, row, &mut self.out.buffer)
-                        .inspect_err(|_| self.out.buffer.truncate(start))?;
+                    let mut write = || take(batch, row, &mut self.out.buffer);
+                    let written = match batch.has_huge_rows {
+                        true => compute(write),
+                        false => write(),
+                    };
+                    written.inspect_err(|_| self.out.buffer.truncate(start))?;
                     cursor.position += 1;
                 }
                 if self.out.is_full() {

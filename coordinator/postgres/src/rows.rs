@@ -16,6 +16,9 @@ use pgwire::messages::data::{FieldDescription, MESSAGE_TYPE_BYTE_DATA_ROW, RowDe
 
 use crate::{binary, violation};
 
+/// A row of this size takes about a millisecond to write as text.
+const HUGE_ROW_BYTES: usize = 256 << 10;
+
 /// Whether each value is binary. One entry stands for all, and none for text.
 #[derive(Clone, Default)]
 pub(crate) struct Formats(Vec<bool>);
@@ -106,6 +109,8 @@ pub(crate) struct Batch {
     /// Each with its type, and whether it holds the text that a site gave for a value of that type.
     columns: Vec<(Column, Type, bool)>,
     zone: Zone,
+    /// Whether one row takes too long to write on a thread that does I/O.
+    pub(crate) has_huge_rows: bool,
     pub(crate) unread: Range<usize>,
 }
 
@@ -130,8 +135,11 @@ impl Batch {
                     *array.data_type() == DataType::Utf8 && of.data_type() != DataType::Utf8,
                 )),
             });
+        let sizes = rows.columns().iter();
+        let sizes = sizes.filter_map(|array| array.to_data().get_slice_memory_size().ok());
         Ok(Self {
             columns: columns.collect::<Result<_>>()?,
+            has_huge_rows: sizes.sum::<usize>() > HUGE_ROW_BYTES * rows.num_rows(),
             zone: header.database.settings.zone.clone(),
             unread: 0..rows.num_rows(),
         })
