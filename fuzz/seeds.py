@@ -5,6 +5,15 @@ import struct
 from pathlib import Path
 
 FUZZ = Path(__file__).parent
+FUNCTIONS = (FUZZ.parent / "docs" / "functions.md").read_text()
+
+CONSTANTS = {
+    "geometry": "'POLYGON((0 0,9 0,9 9,4 3,0 9,0 0))'::geometry",
+    "geography": "'LINESTRING(0 0,9 1,8 7)'::geography",
+    "double precision": "0.5",
+    "integer": "2",
+    "boolean": "true",
+}
 
 
 def queries() -> list[bytes]:
@@ -15,6 +24,25 @@ def queries() -> list[bytes]:
         for sql in re.findall(r"^(?:SELECT|WITH)\b.*(?:\n .*)*", file.read_text(), re.MULTILINE):
             found.append(re.sub(r"(FROM|JOIN) \w+\.\w+", r"\1 environment.lakes", sql))
     return [sql.strip().rstrip(";").encode() for sql in found]
+
+
+def calls() -> list[bytes]:
+    """One for each documented signature. The arguments are constants, so planning computes the function."""
+
+    def constant(parameter: str) -> str:
+        return next((value for of, value in CONSTANTS.items() if parameter.split(" =")[0].endswith(of)), "'1'")
+
+    return [
+        f"SELECT {name}({', '.join(map(constant, filter(None, parameters.split(', '))))})".encode()
+        for name, parameters in re.findall(r"`(\w+)\(([^`]*)\)`", FUNCTIONS)
+    ]
+
+
+def dictionary() -> str:
+    """The words that libFuzzer may insert whole: keywords, functions, and numbers at the edge of a type."""
+    words = re.findall(r"\b[A-Z]{2,}\b", b" ".join(queries()).decode()) + re.findall(r"`([a-z]\w+)[`(]", FUNCTIONS)
+    words += ["2147483647", "9223372036854775807", "1e308", "1e-308", "'NaN'", "'Infinity'"]
+    return "".join(f'"{word}"\n' for word in sorted(set(words)))
 
 
 def sessions() -> list[bytes]:
@@ -55,8 +83,9 @@ def sessions() -> list[bytes]:
 
 
 if __name__ == "__main__":
-    for target, inputs in [("sql", queries()), ("postgres", sessions())]:
+    for target, inputs in [("sql", queries() + calls()), ("postgres", sessions())]:
         folder = FUZZ / "corpus" / target
         folder.mkdir(parents=True, exist_ok=True)
         for number, content in enumerate(inputs):
             (folder / str(number)).write_bytes(content)
+    (FUZZ / "corpus" / "sql.dict").write_text(dictionary())
