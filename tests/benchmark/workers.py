@@ -21,8 +21,8 @@ FORCED = "SET geofed.distribute = on;"
 AT_THE_WORKERS = f"{FORCED} SET geofed.refine_at = coordinator;"
 
 # No site may compute on the shapes, so that they all cross the links.
-LINKS = """SET geofed.push_functions = off; SET geofed.push_aggregates = off;
-    SELECT c.id, count(*), sum(ST_NPoints(p.geom))
+NOT_AT_SITES = "SET geofed.push_functions = off; SET geofed.push_aggregates = off;"
+LINKS = """SELECT c.id, count(*), sum(ST_NPoints(p.geom))
     FROM grid.cells c JOIN land.stars p ON ST_Intersects(c.geom, p.geom) GROUP BY c.id"""
 
 STARS_OVERLAY = """SELECT p.id % 100, sum(ST_Area(ST_Intersection(c.geom, p.geom)))
@@ -168,8 +168,8 @@ def among_stars(count: int, sql: str) -> Rows:
 
 def bound_by_links(args: argparse.Namespace) -> bool:
     sources = stars(args.polygons)
-    sql = LINKS.rpartition(";")[2].replace("grid.", "").replace("land.", "")
-    return on_one_and_on_four("wan", sources, LINKS, among_stars(args.polygons, sql))
+    sql = LINKS.replace("grid.", "").replace("land.", "")
+    return on_one_and_on_four("wan", sources, NOT_AT_SITES + LINKS, among_stars(args.polygons, sql))
 
 
 def bound_by_overlays(args: argparse.Namespace) -> bool:

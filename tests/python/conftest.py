@@ -13,21 +13,30 @@ ROOT = Path(__file__).resolve().parents[2]
 BINARIES = Path(os.environ.get("GEOFED_BIN", ROOT / "target" / "debug")).resolve()
 
 
-def geofed(*arguments):
-    done = subprocess.run([BINARIES / "geofed", *arguments], capture_output=True, text=True, timeout=300)
+def run(program, *arguments):
+    """`program` is a path, or the name of one of the project's programs."""
+    return subprocess.run([BINARIES / program, *arguments], capture_output=True, text=True, timeout=300)
+
+
+def output(program, *arguments):
+    done = run(program, *arguments)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
-def rows(*arguments):
+def geofed(*arguments):
+    return output("geofed", *arguments)
+
+
+def rows(*arguments, program="geofed"):
     """The values of a query's answer, as text."""
-    answer = geofed("query", "--format=csv", "--no-formula-guard", *arguments)
+    answer = output(program, "query", "--format=csv", "--no-formula-guard", *arguments)
     return list(csv.reader(io.StringIO(answer)))[1:]
 
 
 def failure(*arguments, may_succeed=False):
     """The message with which a command fails."""
-    done = subprocess.run([BINARIES / "geofed", *arguments], capture_output=True, text=True, timeout=300)
+    done = run("geofed", *arguments)
     assert done.returncode == 1 or (may_succeed and done.returncode == 0), done.stderr
     return done.stderr
 

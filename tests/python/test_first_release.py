@@ -4,14 +4,13 @@ import csv
 import io
 import os
 import sqlite3
-import subprocess
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import pytest
 
 import databases
-from conftest import BINARIES, serving
+from conftest import BINARIES, output, rows, run, serving
 
 TOKEN = "the-token-of-the-partner"
 
@@ -119,20 +118,6 @@ def release(name):
     return BINARIES if name == "today" else Path(os.environ["GEOFED_FIRST_RELEASE"])
 
 
-def run(program, *arguments):
-    return subprocess.run([program, *arguments], capture_output=True, text=True, timeout=300)
-
-
-def output(program, *arguments):
-    done = run(program, *arguments)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def answer(program, *arguments):
-    return list(csv.reader(io.StringIO(output(program, "query", "--format=csv", "--no-formula-guard", *arguments))))[1:]
-
-
 @pytest.fixture(scope="module")
 def port():
     """The one database shows what the policy and the config make of the sites."""
@@ -191,9 +176,9 @@ def test_each_coordinator_works_with_each_agent_under_the_same_files(coordinator
         for sql in QUERIES + NEWER_QUERIES * (coordinator == "today"):
             expected = postgis(port, sql)
             for place in ["site", "coordinator"]:
-                assert answer(geofed, *server, f"SET geofed.refine_at = {place}; {sql}") == expected, sql
+                assert rows(*server, f"SET geofed.refine_at = {place}; {sql}", program=geofed) == expected, sql
             if sql in QUERIES:
-                assert answer(client, *server, sql) == expected, sql
+                assert rows(*server, sql, program=client) == expected, sql
         for sql, cause in [
             ("SELECT geom FROM water.wells", "policy"),
             ("SELECT ST_X(geom) FROM water.wells", "policy"),
@@ -215,7 +200,7 @@ def test_workers_leave_an_agent_of_the_first_release_to_the_coordinator(agent, i
         serving("geofed", "serve", *config, "--worker", worker["listening"], "--listen=127.0.0.1:0") as (_, urls),
     ):
         geofed, server = BINARIES / "geofed", ["--server", urls["listening"]]
-        assert answer(geofed, *server, forced + sql) == postgis(port, sql)
+        assert rows(*server, forced + sql, program=geofed) == postgis(port, sql)
         assert ("Worker " in output(geofed, "query", *server, f"{forced} EXPLAIN ANALYZE {sql}")) == is_shared
 
 
@@ -241,7 +226,7 @@ def test_the_quadtree_of_one_release_serves_the_other(builder, reader, kind, por
     with serving(agent, *flags, "--listen=127.0.0.1:0") as (_, urls):
         geofed, site = BINARIES / "geofed", f"--site=water={urls['listening']}"
         for _ in ["with the new row pending", "after a refresh"]:
-            assert answer(geofed, site, WINDOW) == expected
+            assert rows(site, WINDOW, program=geofed) == expected
             assert "_tiles" in output(geofed, "query", site, f"EXPLAIN ANALYZE {WINDOW}")
             output(agent, "index", "gauges", *flags, "--refresh")
     output(agent, "index", "gauges", *flags, "--drop")

@@ -27,10 +27,10 @@ class Result:
         table = self._with_unique_names()
         frame = _with_exact_integers(geopandas.GeoDataFrame.from_arrow(table, geometry=geometry), table)
         for name in frame.select_dtypes("geometry"):
-            srids = set(shapely.get_srid(frame[name].dropna().array).tolist())
-            if frame[name].crs is None and srids - {0}:
-                if len(srids) > 1:
-                    raise ValueError(f"column {name} mixes the SRIDs {sorted(srids)}: use ST_Transform or ST_SetSRID")
+            srids = set() if frame[name].crs else set(shapely.get_srid(frame[name].dropna().array).tolist())
+            if len(srids) > 1:
+                raise ValueError(f"column {name} mixes the SRIDs {sorted(srids)}: use ST_Transform or ST_SetSRID")
+            if srids - {0}:
                 frame[name] = frame[name].set_crs(_crs(srids.pop()))
         return frame
 
