@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::num::NonZeroU32;
+use std::path::Path;
 
 use arrow::error::ArrowError;
 use serde::{Deserialize, Serialize};
@@ -120,6 +121,10 @@ impl Error {
 
     pub fn limit(message: impl Display) -> Self {
         Self::new(ErrorKind::LimitExceeded, message)
+    }
+
+    pub fn cannot_write(path: &Path, cause: impl Display) -> Self {
+        Self::invalid(format_args!("cannot write {}: {cause}", path.display()))
     }
 
     pub fn bad_data(message: impl Display) -> Self {

@@ -67,7 +67,8 @@ pub(crate) async fn run(
     let (mut out, folder) = (io::stdout(), prepare(folder)?);
     let layers = region::generate(seed);
     let policy_file = folder.join(format!("{GUARDED_SITE}-policy.toml"));
-    std::fs::write(&policy_file, POLICY).map_err(|cause| cannot_write(&policy_file, cause))?;
+    std::fs::write(&policy_file, POLICY)
+        .map_err(|cause| Error::cannot_write(&policy_file, cause))?;
     let (mut agents, mut config) = (Vec::new(), "version = 1\n".to_owned());
     for (site, tables) in layers
         .iter()
@@ -76,13 +77,14 @@ pub(crate) async fn run(
         .sorted_by_key(|(site, _)| *site)
     {
         let path = folder.join(format!("{site}.gpkg"));
-        files::write(&path, &tables).map_err(|cause| cannot_write(&path, cause))?;
+        files::write(&path, &tables).map_err(|cause| Error::cannot_write(&path, cause))?;
         let policy = (site == GUARDED_SITE).then(|| policy_file.clone());
         agents.push(format!("{site}={}", start_agent(&path, policy).await?));
         config += &format!("\n[sites.{site}]\nurl = \"{site}.gpkg\"\n");
     }
     let config_file = folder.join("geofed.toml");
-    std::fs::write(&config_file, config).map_err(|cause| cannot_write(&config_file, cause))?;
+    std::fs::write(&config_file, config)
+        .map_err(|cause| Error::cannot_write(&config_file, cause))?;
 
     writeln!(
         out,
@@ -205,12 +207,12 @@ fn prepare(folder: Option<PathBuf>) -> Result<PathBuf> {
     let Some(folder) = folder else {
         let made = tempfile::Builder::new().prefix("geofed-demo-").tempdir();
         return Ok(made
-            .map_err(|cause| cannot_write(&std::env::temp_dir(), cause))?
+            .map_err(|cause| Error::cannot_write(&std::env::temp_dir(), cause))?
             .keep());
     };
     let entries = std::fs::create_dir_all(&folder).and_then(|()| folder.read_dir());
     match entries
-        .map_err(|cause| cannot_write(&folder, cause))?
+        .map_err(|cause| Error::cannot_write(&folder, cause))?
         .next()
     {
         Some(_) => Err(Error::invalid(format_args!(
@@ -243,8 +245,4 @@ fn shell_word(path: &Path) -> String {
         true => text.into_owned(),
         false => format!("'{}'", text.replace('\'', r"'\''")),
     }
-}
-
-fn cannot_write(path: &Path, cause: impl std::fmt::Display) -> Error {
-    Error::invalid(format_args!("cannot write {}: {cause}", path.display()))
 }

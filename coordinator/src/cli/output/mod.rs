@@ -80,7 +80,7 @@ impl Output {
         };
         let encoder = self.format.encoder(schema, options)?;
         let (out, draft) = match &self.file {
-            Some(path) => create(path).map_err(|cause| cannot_write(path, cause))?,
+            Some(path) => create(path).map_err(|cause| Error::cannot_write(path, cause.kind()))?,
             None => (Box::new(io::stdout()) as _, None),
         };
         Ok(Writer {
@@ -122,14 +122,6 @@ fn create(path: &Path) -> io::Result<(Box<dyn Write + Send>, Option<Draft>)> {
     Ok((Box::new(file), Some(Draft { at, becomes })))
 }
 
-fn cannot_write(path: &Path, cause: io::Error) -> Error {
-    Error::invalid(format_args!(
-        "cannot write {}: {}",
-        path.display(),
-        cause.kind()
-    ))
-}
-
 /// Encodes and writes on a thread that may block, so that a full pipe silences no connection.
 pub(super) struct Writer {
     encoding: (Box<dyn Encoder>, Bytes),
@@ -151,7 +143,7 @@ impl Writer {
             self.step(|encoder, out| encoder.finish(out)).await?.draft
         {
             at.persist(&becomes)
-                .map_err(|failure| cannot_write(&becomes, failure.error))?;
+                .map_err(|failure| Error::cannot_write(&becomes, failure.error.kind()))?;
         }
         Ok(())
     }

@@ -63,14 +63,15 @@ impl InitCommand {
         }
         let site = self.ask(flags).await?;
         let files = site.files()?;
-        std::fs::create_dir_all(&self.folder).map_err(|cause| cannot_write(&self.folder, cause))?;
+        std::fs::create_dir_all(&self.folder)
+            .map_err(|cause| Error::cannot_write(&self.folder, cause))?;
         for (at, file) in files.iter().enumerate() {
             if let Err(cause) = create(&paths[at], file) {
                 // Half a set of files would be in the way of the next try.
                 paths[..at]
                     .iter()
                     .for_each(|path| drop(std::fs::remove_file(path)));
-                return Err(cannot_write(&paths[at], cause));
+                return Err(Error::cannot_write(&paths[at], cause));
             }
         }
         let [config, policy, .., script] =
@@ -112,20 +113,15 @@ impl InitCommand {
         )
         .answer(&given, read_catalog)
         .await?;
-        let names = catalog
-            .tables
-            .iter()
-            .map(|table| table.table.name.to_string())
-            .collect_vec();
         let about_tables = format!(
             "It has {}.\nWhich do you offer? Put commas between them, or * for all",
-            printable(&names.join(", "))
+            printable(&table_names(&catalog))
         );
         let offered = Question::new("--tables", &about_tables)
             .or("")
             .answer(
                 &(!self.tables.is_empty()).then(|| self.tables.join(",")),
-                async |list| find_tables(list, &catalog, &names),
+                async |list| find_tables(list, &catalog),
             )
             .await?;
         let name = Question::new(
@@ -182,7 +178,12 @@ async fn read_catalog(source: &str) -> Result<(String, Catalog)> {
     }
 }
 
-fn find_tables(list: &str, catalog: &Catalog, names: &[String]) -> Result<Vec<Arc<Definition>>> {
+fn table_names(catalog: &Catalog) -> String {
+    let tables = catalog.tables.iter();
+    tables.map(|table| &table.table.name).join(", ")
+}
+
+fn find_tables(list: &str, catalog: &Catalog) -> Result<Vec<Arc<Definition>>> {
     if list == "*" {
         return Ok(catalog.tables.clone());
     }
@@ -200,7 +201,7 @@ fn find_tables(list: &str, catalog: &Catalog, names: &[String]) -> Result<Vec<Ar
             .find(is_named)
             .cloned()
             .ok_or_else(|| {
-                let names = names.join(", ");
+                let names = table_names(catalog);
                 Error::not_found(format_args!(
                     "there is no table {name}; the source has {names}"
                 ))
@@ -254,8 +255,4 @@ fn create(path: &Path, file: &File) -> std::io::Result<()> {
         .create_new(true)
         .open(path)?
         .write_all(file.text.as_bytes())
-}
-
-fn cannot_write(path: &Path, cause: std::io::Error) -> Error {
-    Error::invalid(format_args!("cannot write {}: {cause}", path.display()))
 }
