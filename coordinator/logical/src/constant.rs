@@ -68,19 +68,20 @@ pub fn value_or_failure(expr: &Expr) -> Result<Expr> {
 pub struct LargeConstant(Arc<ScalarValue>, Signature);
 
 impl LargeConstant {
-    /// Gives any other expression back as it is. Text is quick to print, and patterns must stay literals.
+    /// Gives any other expression back as it is.
     pub fn wrap(expr: Expr) -> Expr {
         match expr {
-            Expr::Literal(value, _)
-                if value.size() > LARGE_BYTES && value.try_as_str().is_none() =>
-            {
-                Self::expr(value)
-            }
+            Expr::Literal(value, _) if Self::suits(&value) => Self::expr(value),
             other => other,
         }
     }
 
-    pub(crate) fn expr(value: ScalarValue) -> Expr {
+    /// Text is quick to print, and patterns must stay literals.
+    pub fn suits(value: &ScalarValue) -> bool {
+        value.size() > LARGE_BYTES && value.try_as_str().is_none()
+    }
+
+    pub fn expr(value: ScalarValue) -> Expr {
         let signature = Signature::nullary(Volatility::Immutable);
         ScalarUDF::from(Self(value.into(), signature)).call(Vec::new())
     }

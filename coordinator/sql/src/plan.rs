@@ -15,6 +15,7 @@ use datafusion::logical_expr::{
     LogicalPlan, Projection, Sort, SortExpr, Subquery, Union, Unnest, Window, WindowFrame,
     WindowUDF,
 };
+use geofed_logical::constant::LargeConstant;
 use geofed_logical::error::recover;
 use geofed_shared::Result;
 use itertools::Itertools;
@@ -156,12 +157,14 @@ pub(crate) fn has(plan: &LogicalPlan, reference: &Expr) -> bool {
     referenced(reference).is_some_and(is_it)
 }
 
+/// It also wraps large literals, which DataFusion would print in order to build the operator.
 fn place(expr: Expr, inputs: &[&LogicalPlan]) -> Result<Expr> {
-    rewrite(expr, |part| {
-        referenced(part)
+    rewrite(expr, |part| match part.as_literal() {
+        Some(value) => LargeConstant::suits(value).then(|| LargeConstant::expr(value.clone())),
+        None => referenced(part)
             .filter(|_| inputs.iter().any(|input| has(input, part)))
             .cloned()
-            .map(Expr::Column)
+            .map(Expr::Column),
     })
 }
 
@@ -345,5 +348,21 @@ pub(crate) fn subquery(plan: LogicalPlan) -> Subquery {
         subquery: plan.into(),
         outer_ref_columns: Vec::new(),
         spans: Spans::new(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::logical_expr::lit;
+
+    use super::*;
+
+    #[test]
+    fn an_operator_never_prints_a_large_literal() {
+        let large = lit(vec![7_u8; 1 << 20]);
+        let plan = project(one_row(), [large.clone().is_null()]).unwrap();
+        assert!(plan.schema().field(0).name().len() < 100);
+        let plan = aggregate(one_row(), vec![large], Vec::new()).unwrap();
+        assert!(plan.schema().field(0).name().len() < 100);
     }
 }
