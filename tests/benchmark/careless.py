@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 CONTINENT = "(SELECT geom FROM coast.land ORDER BY area_km2 DESC, id LIMIT 1)"
 IS_CONTINENT = "area_km2 > 40000000"
+SQUARE = "ST_MakeEnvelope(0, 0, 10, 10, 4326)"
+ZIGZAG = f"ST_LineFromMultiPoint(ST_GeneratePoints({SQUARE}, 200000, 1))::geography"
 ENDLESS_HERE = "SELECT max(n) FROM generate_series(1, 1000000000000) n"
 ENDLESS_AT_SITE = f"SELECT id FROM coast.land WHERE {IS_CONTINENT} AND ST_FrechetDistance(geom, ST_Reverse(geom)) > id"
 
@@ -72,6 +74,14 @@ CASES = {
     "a continent's overlay": on_continent("ST_SymDifference(geom, ST_Translate(geom, 0.001, 0.001))"),
     "a continent made valid": on_continent("ST_MakeValid(ST_SnapToGrid(geom, 0.01))"),
     "a continent simplified": on_continent("ST_SimplifyPreserveTopology(geom, 0.001)"),
+    "random points in a continent": Case(
+        f"SELECT ST_NPoints(ST_GeneratePoints(geom, 9)) FROM coast.land WHERE {IS_CONTINENT}", same_as="SELECT 9"
+    ),
+    "a zigzag on the globe": Case(f"SELECT ST_Covers({ZIGZAG}, {ZIGZAG})", same_as="SELECT true"),
+    "a constant of 64 MB": Case(
+        f"SELECT count(ST_Distance(geom, ST_Segmentize({SQUARE}, 0.00001))) FROM census.counties WHERE id = 1",
+        same_as="SELECT 1",
+    ),
     "dense counties": Case(
         "SELECT min(ST_NPoints(ST_Segmentize(geom, 0.000002))) > 0 FROM census.counties", same_as="SELECT true"
     ),

@@ -7,6 +7,7 @@ use crate::geometry::segment::length;
 use crate::geometry::sphere::Vector;
 use crate::geometry::traverse::{must_hold, path_length, segments};
 use crate::geometry::tree::{Part, Vertex};
+use crate::interrupt::checkpoint;
 
 /// Each vertex with the length of the line up to it.
 fn stations(line: &[Vertex]) -> impl Iterator<Item = (f64, Vertex)> + Clone {
@@ -197,16 +198,46 @@ pub(crate) fn densify(
     parts: impl Fn(Vertex, Vertex) -> f64,
     between: impl Fn(Vertex, Vertex, f64) -> Vertex,
 ) -> Result<()> {
+    let parts = |from, to| {
+        checkpoint();
+        parts(from, to)
+    };
     let edges = root.runs().into_iter().flat_map(|run| run.array_windows());
     must_hold(edges.map(|&[from, to]| parts(from, to)).sum())?;
     for path in root.paths_mut() {
         let mut denser = Vec::from_iter(path.first().copied());
         for &[from, to] in path.array_windows() {
             let parts = parts(from, to);
-            denser.extend((1..parts as usize).map(|at| between(from, to, at as f64 / parts)));
+            for at in 1..parts as usize {
+                checkpoint();
+                denser.push(between(from, to, at as f64 / parts));
+            }
             denser.extend((to != from || path.len() == 2).then_some(to));
         }
         *path = denser;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+    use crate::ErrorKind;
+    use crate::interrupt::Interrupt;
+
+    #[test]
+    fn densifying_stops_within_an_edge() {
+        let ends = [(0.0, 0.0), (1.0, 0.0)].map(|end| geo::Coord::from(end).into());
+        let (interrupt, made) = (Interrupt::default(), Cell::new(0));
+        let between = |from: Vertex, to, share| {
+            made.set(made.get() + 1);
+            drop((made.get() == 3).then(|| interrupt.guard()));
+            from.toward(to, share)
+        };
+        let outcome = interrupt.run(|| densify(&mut Part::Line(ends.into()), |_, _| 1e6, between));
+        assert_eq!(outcome.unwrap_err().kind, ErrorKind::Cancelled);
+        assert_eq!(made.get(), 3);
+    }
 }

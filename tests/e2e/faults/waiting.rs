@@ -186,23 +186,25 @@ async fn a_function_that_would_run_for_hours_stops_with_its_query() {
     let database = database().await;
     let agent = Process::agent(&database.url(), &[]);
     let federation = Federation::over(vec![("a", agent)], "[limits]\nquery_timeout = '3s'");
-    for (shape, process) in [
-        ("geom", &federation.agents[0]),
-        (
-            "ST_Buffer(ST_Point(random(), 0), 9)",
-            &federation.coordinator,
-        ),
-    ] {
+    let frechet = |shape: &str| {
         let long = format!("ST_Segmentize({shape}, 0.0001)");
-        let sql = format!(
-            "SELECT id FROM a.zones WHERE ST_FrechetDistance({long}, ST_Reverse({long})) > id"
-        );
+        format!("ST_FrechetDistance({long}, ST_Reverse({long}))")
+    };
+    let zigzag = "ST_LineFromMultiPoint(ST_GeneratePoints(geom, 50000, 1))::geography";
+    let (agent, coordinator) = (&federation.agents[0], &federation.coordinator);
+    for (measure, process) in [
+        (frechet("geom"), agent),
+        (frechet("ST_Buffer(ST_Point(random(), 0), 9)"), coordinator),
+        (format!("ST_Covers({zigzag}, {zigzag})::int"), agent),
+    ] {
+        let sql = format!("SELECT id FROM a.zones WHERE {measure} > id");
         assert_eq!(
             federation.client().error(&sql).await.code(),
             Code::DeadlineExceeded
         );
         process.until_idle();
     }
+    coordinator.until_idle();
 }
 
 #[tokio::test]

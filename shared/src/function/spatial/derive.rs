@@ -2,16 +2,17 @@
 
 use std::f64::consts::TAU;
 
-use geo::{Coord, LineString, Polygon, TriangulateEarcut};
+use geo::Coord;
 use itertools::Itertools;
 
 use super::construct::collect;
 use super::require;
 use crate::function::{Bounds, Library, Output};
 use crate::geometry::segment::turn;
-use crate::geometry::traverse::{coords, must_hold};
+use crate::geometry::traverse::must_hold;
 use crate::geometry::tree::{Axes, Geometry, Kind, Part, Vertex};
 use crate::geometry::{Bbox, Dimension, Space, ewkb};
+use crate::interrupt::checkpoint;
 use crate::operation::triangulate::{self, Voronoi};
 use crate::operation::{self, concave, enclose, with_elevation};
 use crate::types::Datum;
@@ -343,18 +344,13 @@ fn scatter(area: &Geometry, count: i64, mut random: fastrand::Rng) -> Result<Opt
     }
     area.must_be(&[Kind::Polygon, Kind::MultiPolygon])?;
     must_hold(2.0 * count as f64)?;
-    let ring = |ring: &Vec<Vertex>| LineString::new(coords(ring));
     let valid = Part::collect(operation::union_all(
         [area.root.to_shape()].into_iter(),
         None,
     )?);
-    let polygons = valid
-        .polygons()
-        .map(|rings| Polygon::new(ring(&rings[0]), rings[1..].iter().map(ring).collect()));
-    let triangles = polygons
-        .flat_map(|polygon| polygon.earcut_triangles())
-        .map(|triangle| triangle.to_array())
-        .collect_vec();
+    let corners = |triangle: Part| triangle.vertices().map(|corner| corner.xy).next_array();
+    let triangles = triangulate::polygon_triangles(&valid)?;
+    let triangles: Vec<[Coord; 3]> = triangles.into_iter().filter_map(corners).collect();
     let sums = triangles.iter().scan(0.0, |sum, &[a, b, c]| {
         *sum += turn(a, b, c).abs();
         Some(*sum)
@@ -364,6 +360,7 @@ fn scatter(area: &Geometry, count: i64, mut random: fastrand::Rng) -> Result<Opt
         return Ok(None);
     };
     let points = (0..count).map(|_| {
+        checkpoint();
         let pick = random.f64() * total;
         let ([a, b, c], (s, t)) = (
             triangles[sums.partition_point(|sum| *sum < pick)],

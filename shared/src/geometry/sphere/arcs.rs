@@ -83,6 +83,7 @@ impl Arcs {
             let mut from = (vertices[0].x, Vector::from_degrees(vertices[0]));
             starts.push(from.1);
             for &vertex in &vertices[usize::from(vertices.len() > 1)..] {
+                checkpoint();
                 let to = (vertex.x, Vector::from_degrees(vertex));
                 let arc = Arc {
                     from: from.1,
@@ -212,6 +213,7 @@ impl Search<'_> {
         if a.0 == 0 && b.0 == 0 {
             return self.compare(ours.edges[a.1].arc, theirs.edges[b.1].arc);
         }
+        checkpoint();
         let open_ours = a.0 > 0 && (b.0 == 0 || ours.ball(a).radius > theirs.ball(b).radius);
         let mut children = if open_ours {
             ours.children(a)
