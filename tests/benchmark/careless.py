@@ -88,6 +88,15 @@ CASES = {
     "a pattern that backtracks": Case(
         "SELECT repeat('a', 1000000) LIKE '%' || repeat('a', 500000) || 'b'", same_as="SELECT false"
     ),
+    "a pattern with many states": Case("SELECT repeat('a', 3000000) ~ '(a{1,100}){1,30}b'", same_as="SELECT false"),
+    "a pattern that matches often": Case(
+        "SELECT regexp_count(repeat('a', 3000000), 'a*b|a')", same_as="SELECT 3000000"
+    ),
+    "a long set to trim": Case("SELECT btrim(repeat('a', 9000000), repeat('b', 9000000) || 'a')", same_as="SELECT ''"),
+    "a long JSON array in another": Case(
+        "SELECT j @> j FROM (SELECT jsonb_agg(n) j FROM generate_series(1, 200000) n) s", same_as="SELECT true"
+    ),
+    "a logarithm of 100,000 digits": Case("SELECT ln(repeat('7', 100000)::numeric) > 0", same_as="SELECT true"),
     "an endless count": Case(ENDLESS_HERE, same_as="SELECT 1000000000000"),
     "an endless function at a site": Case(ENDLESS_AT_SITE),
     "an endless recursion": Case("WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT 1 FROM r) SELECT count(*) FROM r"),

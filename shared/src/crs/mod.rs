@@ -21,6 +21,7 @@ pub(crate) use self::system::ellipsoid;
 pub use self::system::{System, area_of_use, authority, codes};
 use crate::geometry::tree::Geometry;
 use crate::geometry::{Bbox, Srid};
+use crate::interrupt::checkpoint;
 use crate::{Error, Result};
 
 /// PROJ follows each side of an area through so many points.
@@ -86,6 +87,7 @@ impl Transform {
             )));
         }
         for vertex in geometry.root.vertices_mut() {
+            checkpoint();
             // The message may cross to another site, so it names no coordinate.
             vertex.xy = route
                 .carry(vertex.xy, vertex.z)

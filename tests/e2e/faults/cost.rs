@@ -38,6 +38,42 @@ async fn what_expressions_make_counts_against_the_memory_of_either_server() {
 }
 
 #[tokio::test]
+async fn functions_of_long_values_stop_at_the_deadline_or_refuse() {
+    let database = database().await;
+    let agents = vec![("a", Process::agent(&database.url(), &[]))];
+    let federation = Federation::over(agents, "[limits]\nquery_timeout = '2s'");
+    let (a, b) = ("repeat('a', 9000000)", "repeat('b', 9000000) || 'a'");
+    let ones = "('[' || repeat('0,', 30000) || '1]')::jsonb";
+    for value in [
+        format!("translate({a}, {b}, 'c')"),
+        format!("btrim({a}, {b})"),
+        format!("position(({a} || 'b')::bytea IN ({a} || {a})::bytea)"),
+        "regexp_count(repeat('a', 3000000), 'a*b|a')".into(),
+        format!("{ones} @> ('[' || repeat('1,', 30000) || '1]')::jsonb"),
+    ] {
+        let error = federation.client().error(&format!("SELECT {value}")).await;
+        assert_eq!(error.code(), Code::DeadlineExceeded, "{value}: {error}");
+        federation.coordinator.until_idle();
+    }
+
+    let federation = Federation::start(&[("a", &database.url())]);
+    let (client, many_digits) = (federation.client(), "repeat('7', 5000)::numeric");
+    for (value, cause) in [
+        (format!("{a} ~ '(a{{1,100}}){{1,30}}b'"), "too complex"),
+        (format!("ln({many_digits})"), "4000 digits"),
+        (format!("log(2, {many_digits})"), "4000 digits"),
+        (format!("power({many_digits}, 0.1)"), "4000 digits"),
+    ] {
+        let error = client.error(&format!("SELECT {value}")).await;
+        assert!(error.message().contains(cause), "{value}: {error}");
+    }
+    let ordinary = "SELECT regexp_count(repeat('é', 1000000) || ' 12', '\\w{2,5} \\d+')";
+    assert_eq!(client.value(ordinary).await, "1");
+    let wide = "SELECT length(to_char(1, repeat('9', 200000)))";
+    assert_eq!(client.value(wide).await, "200001");
+}
+
+#[tokio::test]
 async fn a_large_value_on_every_row_streams_within_the_limit() {
     let database = database().await;
     let agents = vec![("a", Process::agent(&database.url(), &[]))];

@@ -6,8 +6,8 @@ use itertools::Itertools;
 use md5::{Digest, Md5};
 use sha2::{Sha224, Sha256, Sha384, Sha512};
 
-use super::must_fit;
 use super::text::span;
+use super::{before_search, must_fit};
 use crate::function::Library;
 use crate::types::text::{from_escapes, from_hex, hex};
 use crate::{Error, Result, SqlState};
@@ -47,6 +47,7 @@ pub(super) fn define(f: &mut Library) {
         "position(bytea, bytea) int4",
         |bytes: &[u8], part: &[u8]| {
             (0..=bytes.len())
+                .inspect(|_| before_search(part.len()))
                 .find(|at| bytes[*at..].starts_with(part))
                 .map_or(0, |at| at + 1)
         },

@@ -4,6 +4,7 @@ use itertools::Itertools;
 
 use super::json::index;
 use crate::function::Library;
+use crate::interrupt::checkpoint;
 use crate::types::Datum;
 use crate::types::json::{Jsonb, quote};
 use crate::{Error, Result, SqlState};
@@ -83,6 +84,7 @@ fn contains_at_top(whole: &Jsonb, part: &Jsonb) -> bool {
 }
 
 fn contains(whole: &Jsonb, part: &Jsonb) -> bool {
+    checkpoint();
     match (whole, part) {
         (Jsonb::Array(items), Jsonb::Array(wanted)) => wanted
             .iter()
@@ -97,6 +99,7 @@ fn contains(whole: &Jsonb, part: &Jsonb) -> bool {
 }
 
 fn has_key(json: &Jsonb, key: &str) -> bool {
+    checkpoint();
     let is_it = |item: &Jsonb| matches!(item, Jsonb::String(text) if text == key);
     match json {
         Jsonb::Object(members) => members.iter().any(|(known, _)| known == key),
@@ -106,7 +109,10 @@ fn has_key(json: &Jsonb, key: &str) -> bool {
 }
 
 fn without(mut json: Jsonb, keys: &[Datum]) -> Result<Jsonb> {
-    let is_kept = |key: &str| !keys.iter().any(|known| known.text() == Some(key));
+    let is_kept = |key: &str| {
+        checkpoint();
+        !keys.iter().any(|known| known.text() == Some(key))
+    };
     match &mut json {
         Jsonb::Object(members) => members.retain(|(key, _)| is_kept(key)),
         Jsonb::Array(items) => {

@@ -19,6 +19,7 @@ mod time_scan;
 
 pub use self::text::{KEYWORDS, quote_identifier};
 use super::Library;
+use crate::interrupt::checkpoint;
 use crate::types::must_fit;
 
 pub(super) fn define(library: &mut Library) {
@@ -37,4 +38,13 @@ pub(super) fn define(library: &mut Library) {
     jsonb::define(library);
     aggregate::define(library);
     statistics::define(library);
+}
+
+/// A checkpoint for a loop that searches so many bytes at each step. It would slow a short search.
+#[inline]
+fn before_search(bytes: usize) {
+    const FEW: usize = 16;
+    if bytes > FEW {
+        checkpoint();
+    }
 }

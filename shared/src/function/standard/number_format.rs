@@ -2,6 +2,7 @@
 
 use super::time_format::{ordinal_suffix, roman};
 use crate::function::{Call, Library};
+use crate::interrupt::checkpoint;
 use crate::types::Type;
 use crate::types::numeric::{Numeric, Rounding};
 use crate::{Error, Result, SqlState};
@@ -65,6 +66,8 @@ enum Item<'a> {
 
 struct Template<'a> {
     items: Vec<Item<'a>>,
+    /// Each keyword among the items, once.
+    distinct: Vec<&'static str>,
     /// The places for digits before the point, after it, and after `V`.
     whole: usize,
     decimals: usize,
@@ -80,6 +83,7 @@ impl<'a> Template<'a> {
         let (mut this, mut is_quoted) = (
             Self {
                 items: Vec::new(),
+                distinct: Vec::new(),
                 whole: 0,
                 decimals: 0,
                 shifted: 0,
@@ -87,6 +91,7 @@ impl<'a> Template<'a> {
             false,
         );
         while let Some(c) = rest.chars().next() {
+            checkpoint();
             let fits = |keyword: &&str| {
                 rest.starts_with(keyword) || rest.starts_with(&keyword.to_ascii_lowercase())
             };
@@ -122,6 +127,9 @@ impl<'a> Template<'a> {
                 }
                 _ => {}
             }
+            if !this.has(keyword) {
+                this.distinct.push(keyword);
+            }
             this.items.push(Item::Keyword(keyword, written));
             rest = after;
         }
@@ -141,7 +149,7 @@ impl<'a> Template<'a> {
     }
 
     fn has(&self, keyword: &str) -> bool {
-        self.keywords().any(|known| known == keyword)
+        self.distinct.contains(&keyword)
     }
 
     fn exact(&self, number: &Numeric) -> Result<String> {
@@ -274,6 +282,7 @@ impl<'a> Template<'a> {
             self.keywords().filter(is_number).count(),
         );
         for item in &self.items {
+            checkpoint();
             let (keyword, written) = match *item {
                 Item::Keyword(keyword, written) => (keyword, written),
                 Item::Literal(c) => {
@@ -340,6 +349,7 @@ impl<'a> Template<'a> {
             (text.chars().peekable(), String::new(), false);
         let is_data = |c: &char| matches!(c, '0'..='9' | '.' | ',' | '+' | '-');
         for item in &self.items {
+            checkpoint();
             match *item {
                 Item::Literal(_) => drop(rest.next()),
                 Item::Keyword("9" | "0" | ".", _) => {

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use super::must_fit;
 use super::regex::{Groups, Regex};
+use super::{before_search, must_fit};
 use crate::function::Library;
 use crate::function::row::Row;
-use crate::interrupt::checkpoint;
 use crate::types::{Datum, Letters};
 use crate::{Error, Result, SqlState};
 
@@ -70,10 +69,8 @@ pub(super) fn define(f: &mut Library) {
         let (s, letters) = (row.get::<Option<&str>>(0)?, row.call.letters);
         let pattern = similar_to_regex(row.get::<&str>(1)?, row.get::<&str>(2)?)?;
         let Some(s) = s else { return Ok(None) };
-        Ok(first_group(
-            s,
-            row.prepared(&pattern, || Regex::new(&pattern, "", letters))?,
-        ))
+        let regex = row.prepared(&pattern, || Regex::new(&pattern, "", letters))?;
+        regex.must_be_quick_on(s).map(|()| first_group(s, regex))
     })
     .takes_null_in(0);
 
@@ -167,7 +164,6 @@ pub(super) fn define(f: &mut Library) {
 
 /// Whether the whole text fits. After a mismatch, the last `%` takes one more character.
 fn like(text: &str, pattern: &str) -> Result<bool> {
-    const LONG_PATTERN: usize = 16;
     let (mut text, mut pattern, mut retry) = (text.chars(), pattern.chars(), None);
     loop {
         let fits = match pattern.next() {
@@ -193,10 +189,7 @@ fn like(text: &str, pattern: &str) -> Result<bool> {
             if later.next().is_none() {
                 return Ok(false);
             }
-            // Each try may read the whole pattern.
-            if rest.as_str().len() > LONG_PATTERN {
-                checkpoint();
-            }
+            before_search(rest.as_str().len());
             (text, pattern) = (later.clone(), rest.clone());
         }
     }
@@ -242,12 +235,10 @@ fn similar_to_regex(pattern: &str, escape: &str) -> Result<String> {
 /// The text and the pattern, which are the first two arguments.
 fn search<'a, 'r>(row: &'r mut Row<'a>, flags: &str) -> Result<(&'a str, &'r Regex)> {
     let (s, pattern, letters) = (row.get::<&str>(0)?, row.get::<&str>(1)?, row.call.letters);
-    Ok((
-        s,
-        row.prepared(&[flags, pattern].join("\0"), || {
-            Regex::new(pattern, flags, letters)
-        })?,
-    ))
+    let regex = row.prepared(&[flags, pattern].join("\0"), || {
+        Regex::new(pattern, flags, letters)
+    })?;
+    regex.must_be_quick_on(s).map(|()| (s, regex))
 }
 
 fn single(flags: &str) -> Result<&str> {

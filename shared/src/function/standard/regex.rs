@@ -4,12 +4,16 @@
 //! Of the matches that begin first, PostgreSQL takes the longest, or the shortest if the pattern's
 //! first quantifier is not greedy.
 
+use std::cell::OnceCell;
 use std::ops::Range;
 
+use regex_automata::hybrid::dfa::DFA;
 use regex_automata::meta::{self, Builder};
+use regex_automata::nfa::thompson::NFA;
 use regex_automata::util::syntax;
 use regex_automata::{Anchored, Input, MatchKind};
 
+use crate::interrupt::checkpoint;
 use crate::types::Letters;
 use crate::{Error, Result, SqlState};
 
@@ -19,7 +23,16 @@ pub(super) struct Regex {
     /// absent where the first match that is tried is the right one.
     by_length: Option<(meta::Regex, meta::Regex)>,
     prefers_short: bool,
+    translated: (String, syntax::Config),
+    /// The automaton that tells whether a long text can be searched quickly.
+    trial: OnceCell<Option<DFA>>,
 }
+
+/// No pattern takes long on a shorter text.
+const LONG_TEXT_BYTES: usize = 256;
+
+/// So many steps, each of one state over one byte, take a second or two.
+const MOST_STEPS: usize = 1 << 28;
 
 const WORD: &str = "\\p{Alphabetic}0-9_";
 
@@ -109,7 +122,38 @@ impl Regex {
                 .then(by_length)
                 .transpose()?,
             prefers_short: quantifiers.first() == Some(&true) && !translation.has_top_branches,
+            translated: (out, config),
+            trial: OnceCell::new(),
         })
+    }
+
+    /// A search cannot be stopped midway. It is quick while the states of its lazy DFA fit their cache, and
+    /// otherwise takes each state of the NFA over each byte. This fails if that would be too many steps.
+    pub(super) fn must_be_quick_on(&self, text: &str) -> Result<()> {
+        let is_quick = |dfa: &DFA| {
+            dfa.get_nfa().states().len().saturating_mul(text.len()) <= MOST_STEPS
+                || (dfa.try_search_fwd(&mut dfa.create_cache(), &Input::new(text))).is_ok()
+        };
+        let trial = || self.trial.get_or_init(|| self.lazy_dfa()).as_ref();
+        match text.len() < LONG_TEXT_BYTES || trial().is_some_and(is_quick) {
+            true => Ok(()),
+            false => Err(Error::limit(format!(
+                "the regular expression is too complex for a text of {} bytes",
+                text.len()
+            ))),
+        }
+    }
+
+    /// It reads a text to the end, and gives up once it has filled its cache.
+    fn lazy_dfa(&self) -> Option<DFA> {
+        let (pattern, syntax) = &self.translated;
+        let nfa = NFA::compiler().syntax(*syntax).build(pattern).ok()?;
+        let config = DFA::config()
+            .match_kind(MatchKind::All)
+            .unicode_word_boundary(true)
+            .skip_cache_capacity_check(true)
+            .minimum_cache_clear_count(Some(1));
+        DFA::builder().configure(config).build_from_nfa(nfa).ok()
     }
 
     pub(super) fn is_match(&self, text: &str) -> bool {
@@ -151,6 +195,7 @@ impl Regex {
     ) -> impl Iterator<Item = (Range<usize>, Groups)> + 'a {
         let mut next = Some(start).filter(|start| *start <= text.len());
         std::iter::from_fn(move || {
+            checkpoint();
             let groups = self.find_from(text, next?)?;
             let whole = groups.first()?.clone()?;
             let step = if whole.is_empty() {

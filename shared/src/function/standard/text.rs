@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use itertools::Itertools;
 
-use super::must_fit;
+use super::{before_search, must_fit};
 use crate::function::adapter::{Any, Rest};
 use crate::function::{Call, Library};
 use crate::types::{Datum, Letters, Type, cast, text};
@@ -92,15 +92,15 @@ pub(super) fn define(f: &mut Library) {
     .collated()
     .total();
     f.scalar("btrim(text, text = ' ') text", |s: &str, set: &str| {
-        s.trim_matches(|c| set.contains(c)).to_owned()
+        s.trim_matches(|c| is_among(c, set)).to_owned()
     })
     .total();
     f.scalar("ltrim(text, text = ' ') text", |s: &str, set: &str| {
-        s.trim_start_matches(|c| set.contains(c)).to_owned()
+        s.trim_start_matches(|c| is_among(c, set)).to_owned()
     })
     .total();
     f.scalar("rtrim(text, text = ' ') text", |s: &str, set: &str| {
-        s.trim_end_matches(|c| set.contains(c)).to_owned()
+        s.trim_end_matches(|c| is_among(c, set)).to_owned()
     })
     .total();
     f.scalar("substr|substring(text, int4) text", |s: &str, from: i64| {
@@ -169,6 +169,7 @@ pub(super) fn define(f: &mut Library) {
         "translate(text, text, text) text",
         |s: &str, from: &str, to: &str| {
             let translated = |c| {
+                before_search(from.len());
                 from.chars()
                     .position(|known| known == c)
                     .map_or(Some(c), |at| to.chars().nth(at))
@@ -421,4 +422,9 @@ fn format(template: &str, values: &[Option<String>]) -> Result<String> {
         });
     }
     Ok(out + rest)
+}
+
+fn is_among(c: char, set: &str) -> bool {
+    before_search(set.len());
+    set.contains(c)
 }

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use crate::function::Library;
+use crate::interrupt::checkpoint;
 use crate::types::time::{
     Date, HOUR, Interval, JULIAN_1970, MINUTE, MONTHS, SECOND, Timestamp, WEEKDAYS, Zone,
     out_of_range, print_offset,
@@ -34,6 +35,7 @@ pub(super) enum Item<'a> {
 pub(super) fn template(mut rest: &str) -> Vec<Item<'_>> {
     let (mut items, mut is_quoted) = (Vec::new(), false);
     while let Some(c) = rest.chars().next() {
+        checkpoint();
         let unprefixed = ["FM", "fm", "TM", "tm"]
             .iter()
             .find_map(|prefix| rest.strip_prefix(prefix));
@@ -191,6 +193,7 @@ impl Fields {
         }
         let mut out = String::new();
         for item in template(text) {
+            checkpoint();
             match item {
                 Item::Literal(c) => out.push(c),
                 Item::Field {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::time_format::{Item, roman, template};
 use crate::function::Library;
+use crate::interrupt::checkpoint;
 use crate::types::time::{
     Date, JULIAN_1970, MONTHS, SECOND, Time, WEEKDAYS, Zone, days_in, first_of, out_of_range,
 };
@@ -72,6 +73,7 @@ impl<'a> Scan<'a> {
         );
         let (mut is_fixed, mut skipped) = (false, 0_i64);
         for (position, item) in items.iter().enumerate() {
+            checkpoint();
             let skip_blanks = |scan: &mut Self| {
                 let before = scan.rest.len();
                 scan.rest = if is_fixed {

@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 
 use super::{GREATEST_RADIUS, LEAST_RADIUS, Vector, sweep};
 use crate::geometry::Srid;
+use crate::interrupt::checkpoint;
 use crate::{Error, Result, crs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +88,7 @@ impl Spheroid {
     }
 
     pub(crate) fn metres(&self, surface: Surface, a: Coord, b: Coord) -> f64 {
+        checkpoint();
         match surface {
             Surface::Sphere => {
                 self.radius() * Vector::from_degrees(a).angle(Vector::from_degrees(b))
@@ -109,6 +111,7 @@ impl Spheroid {
 
     /// The area of the smaller side of a ring, in square metres.
     pub(crate) fn ring_area(&self, surface: Surface, ring: &[Coord]) -> f64 {
+        checkpoint();
         if surface == Surface::Sphere {
             let (turns, area) = sweep(ring);
             return (std::f64::consts::TAU * turns.abs() - area.abs()).abs()
@@ -116,6 +119,7 @@ impl Spheroid {
         }
         let mut polygon = PolygonArea::new(&self.0, Winding::CounterClockwise);
         for vertex in ring.iter().skip(1) {
+            checkpoint();
             polygon.add_point(vertex.y, vertex.x);
         }
         let (_perimeter, area, _vertices) = polygon.compute(true);

@@ -17,6 +17,8 @@ use crate::{Error, Result, SqlState};
 const GUARD_DIGITS: i64 = 20;
 /// PostgreSQL refuses a greater power of e.
 const GREATEST_EXPONENT: f64 = 6000.0;
+/// A logarithm cannot be stopped midway, and one of so many digits takes a quarter of a second.
+const MOST_LOGARITHM_DIGITS: usize = 4000;
 
 impl Decimal {
     fn with_precision(&self, digits: i64) -> DBig {
@@ -25,6 +27,17 @@ impl Decimal {
         float
             .with_precision((digits.max(own) + GUARD_DIGITS) as usize)
             .value()
+    }
+
+    /// As [`Self::with_precision`], for a number whose logarithm is needed.
+    fn for_logarithm(&self, digits: i64) -> Result<DBig> {
+        let float = self.with_precision(digits);
+        match float.precision() <= MOST_LOGARITHM_DIGITS + GUARD_DIGITS as usize {
+            true => Ok(float),
+            false => Err(Error::limit(format!(
+                "a logarithm or a power would need more than {MOST_LOGARITHM_DIGITS} digits; round its operands"
+            ))),
+        }
     }
 
     fn of_float(float: DBig, scale: i64) -> Result<Numeric> {
@@ -134,7 +147,7 @@ impl Numeric {
             return Ok(self.clone());
         };
         let scale = computed_scale(number.ln_exponent(), [number]);
-        Decimal::of_float(number.with_precision(scale).ln(), scale)
+        Decimal::of_float(number.for_logarithm(scale)?.ln(), scale)
     }
 
     pub(crate) fn log(&self, base: &Self) -> Result<Self> {
@@ -150,9 +163,8 @@ impl Numeric {
         }
         let exponent = number.ln_exponent() - base.ln_exponent();
         let scale = computed_scale(exponent, [number, base]);
-        let [above, below] =
-            [number, base].map(|each| each.with_precision(scale + exponent.max(0)).ln());
-        Decimal::of_float(above / below, scale)
+        let [above, below] = [number, base].map(|each| each.for_logarithm(scale + exponent.max(0)));
+        Decimal::of_float(above?.ln() / below?.ln(), scale)
     }
 
     pub(crate) fn power(&self, exponent: &Self) -> Result<Self> {
@@ -207,11 +219,12 @@ impl Numeric {
             return Decimal::new(IBig::ZERO, scale).checked();
         }
         let precision = scale + digits as i64;
-        let magnitude = Decimal::new((&base.digits).unsigned_abs().into(), base.scale)
-            .with_precision(precision);
+        let magnitude = Decimal::new((&base.digits).unsigned_abs().into(), base.scale);
         let result = match small {
-            Some(whole) => magnitude.powi(whole.into()),
-            None => magnitude.powf(&power.with_precision(precision)),
+            Some(whole) => magnitude.with_precision(precision).powi(whole.into()),
+            None => magnitude
+                .for_logarithm(precision)?
+                .powf(&power.for_logarithm(precision)?),
         };
         Decimal::of_float(
             if self.class() < 0.0 && is_odd {
