@@ -100,6 +100,10 @@ CASES = {
     "an endless count": Case(ENDLESS_HERE, same_as="SELECT 1000000000000"),
     "an endless function at a site": Case(ENDLESS_AT_SITE),
     "an endless recursion": Case("WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT 1 FROM r) SELECT count(*) FROM r"),
+    "a join that finds nothing": Case(
+        "SELECT count(*) FROM generate_series(1, 1000000) a JOIN generate_series(1, 1000000) b ON a < b - 2000000",
+        same_as="SELECT 0",
+    ),
     "a product of three tables": Case(
         "SELECT sum(a.id # b.id # c.id) FROM census.counties a, census.counties b, census.counties c"
     ),

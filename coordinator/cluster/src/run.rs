@@ -16,7 +16,9 @@ use datafusion::physical_plan::{ExecutionPlan, PlanProperties};
 use datafusion_distributed::DistributedTaskContext;
 use futures::{StreamExt, TryStreamExt, stream};
 use geofed_catalog::Caller;
-use geofed_executor::{QueryContext, RegionExec, RegionTask, Report, Sites, size_batches};
+use geofed_executor::{
+    QueryContext, RegionExec, RegionTask, Report, Sites, make_joins_stoppable, size_batches,
+};
 use geofed_logical::error::{external, recover};
 use geofed_shared::Error;
 use geofed_shared::interrupt::{Guard, cancellation};
@@ -108,7 +110,8 @@ impl Run {
             }
             Ok(RegionExec::new(task, Arc::clone(&query)))
         };
-        let plan = size_batches(codec::decode(plan, &context, Box::new(region))?)?;
+        let plan = codec::decode(plan, &context, Box::new(region))?;
+        let plan = make_joins_stoppable(size_batches(plan)?)?;
         let (properties, mut tasks) = (Arc::clone(plan.properties()), self.tasks.lock());
         tasks.push((plan, context.into()));
         METERS.tasks.inc();

@@ -25,7 +25,7 @@ use url::Url;
 
 use geofed_catalog::Caller;
 use geofed_cluster::Distributor;
-use geofed_executor::{QueryContext, RegionPlanner, Sites, size_batches};
+use geofed_executor::{QueryContext, RegionPlanner, Sites, make_joins_stoppable, size_batches};
 use geofed_logical::error::{external, recover};
 use geofed_logical::floats::order_floats;
 use geofed_logical::lazy::guard_plan;
@@ -278,7 +278,8 @@ impl Attempt {
         if is_last && !recurses && !own.transformed {
             self.query.sites.close_after(regions.slices());
         }
-        execute_stream(size_batches(physical)?, Arc::clone(&self.task))
+        let physical = make_joins_stoppable(size_batches(physical)?)?;
+        execute_stream(physical, Arc::clone(&self.task))
     }
 
     /// Runs the scalar subqueries that stand alone, innermost first, and puts their values in their

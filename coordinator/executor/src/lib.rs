@@ -10,6 +10,7 @@
 
 mod context;
 mod filter;
+mod join_filters;
 mod memory;
 mod metrics;
 mod operator;
@@ -23,6 +24,7 @@ mod sites;
 mod wide_rows;
 
 pub use self::context::QueryContext;
+pub use self::join_filters::make_joins_stoppable;
 pub use self::memory::MemoryBudget;
 pub use self::metrics::{
     BoxJoinMetrics, LinkMetrics, ProbeMetrics, SiteMetrics, StepLog, StepMetrics,

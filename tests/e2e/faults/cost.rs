@@ -38,13 +38,16 @@ async fn what_expressions_make_counts_against_the_memory_of_either_server() {
 }
 
 #[tokio::test]
-async fn functions_of_long_values_stop_at_the_deadline_or_refuse() {
+async fn long_functions_and_joins_stop_at_the_deadline_or_refuse() {
     let database = database().await;
     let agents = vec![("a", Process::agent(&database.url(), &[]))];
     let federation = Federation::over(agents, "[limits]\nquery_timeout = '2s'");
     let (a, b) = ("repeat('a', 9000000)", "repeat('b', 9000000) || 'a'");
     let ones = "('[' || repeat('0,', 30000) || '1]')::jsonb";
+    let rows = "generate_series(1, 1000000)";
     for value in [
+        format!("count(*) FROM {rows} a JOIN {rows} b ON a > b AND b > a"),
+        format!("count(*) FROM {rows} a JOIN {rows} b ON a % 2 = b % 2 AND a > b AND b > a"),
         format!("translate({a}, {b}, 'c')"),
         format!("btrim({a}, {b})"),
         format!("position(({a} || 'b')::bytea IN ({a} || {a})::bytea)"),
