@@ -75,7 +75,8 @@ CASES = {
     "a continent made valid": on_continent("ST_MakeValid(ST_SnapToGrid(geom, 0.01))"),
     "a continent simplified": on_continent("ST_SimplifyPreserveTopology(geom, 0.001)"),
     "random points in a continent": Case(
-        f"SELECT ST_NPoints(ST_GeneratePoints(geom, 9)) FROM coast.land WHERE {IS_CONTINENT}", same_as="SELECT 9"
+        f"SELECT ST_NPoints(ST_GeneratePoints(geom, 9)) FROM coast.land WHERE {IS_CONTINENT}",
+        same_as=f"SELECT 9 FROM coast.land WHERE {IS_CONTINENT}",
     ),
     "a zigzag on the globe": Case(f"SELECT ST_Covers({ZIGZAG}, {ZIGZAG})", same_as="SELECT true"),
     "a constant of 64 MB": Case(

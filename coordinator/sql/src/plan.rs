@@ -17,6 +17,7 @@ use datafusion::logical_expr::{
 };
 use geofed_logical::constant::LargeConstant;
 use geofed_logical::error::recover;
+use geofed_logical::expr::any;
 use geofed_shared::Result;
 use itertools::Itertools;
 
@@ -98,8 +99,18 @@ pub(crate) fn referenced(expr: &Expr) -> Option<&Column> {
     }
 }
 
+/// DataFusion prints the arguments of a call in order to type it, so large literals are wrapped first.
 pub(crate) fn type_of(expr: &Expr) -> Result<DataType> {
-    checked(expr.get_type(&DFSchema::empty()))
+    let is_large = |part: &Expr| part.as_literal().is_some_and(LargeConstant::suits);
+    let wrapped =
+        (expr.as_literal().is_none() && any(expr, is_large)).then(|| place(expr.clone(), &[]));
+    checked(
+        wrapped
+            .transpose()?
+            .as_ref()
+            .unwrap_or(expr)
+            .get_type(&DFSchema::empty()),
+    )
 }
 
 /// Replaces each outermost part for which `replacement` gives one. It does not enter subqueries.

@@ -190,7 +190,8 @@ async fn a_function_that_would_run_for_hours_stops_with_its_query() {
         let long = format!("ST_Segmentize({shape}, 0.0001)");
         format!("ST_FrechetDistance({long}, ST_Reverse({long}))")
     };
-    let zigzag = "ST_LineFromMultiPoint(ST_GeneratePoints(geom, 50000, 1))::geography";
+    let zigzag =
+        "ST_LineFromMultiPoint(ST_GeneratePoints(ST_SetSRID(geom, 4326), 20000, 1))::geography";
     let (agent, coordinator) = (&federation.agents[0], &federation.coordinator);
     for (measure, process) in [
         (frechet("geom"), agent),

@@ -10,6 +10,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, Operator};
 use geofed_shared::crs::Transform;
 use geofed_shared::function::{Bounds, Call, Properties};
 use geofed_shared::geometry::Space;
+use geofed_shared::interrupt::checkpoint;
 use geofed_shared::protocol::{Comparison, Expr as SiteExpr, LIBRARY, MAX_DEPTH, Value};
 use geofed_shared::types::time::Zone;
 use geofed_shared::types::{INTERVAL, Letters, Type};
@@ -45,6 +46,7 @@ impl Translation<'_> {
     }
 
     fn at(&mut self, expr: &Expr, depth: usize) -> Option<SiteExpr> {
+        checkpoint();
         if let Some(leaf) = (self.leaf)(expr) {
             return Some(leaf);
         }
