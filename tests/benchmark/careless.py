@@ -101,6 +101,14 @@ CASES = {
     "an endless count": Case(ENDLESS_HERE, same_as="SELECT 1000000000000"),
     "an endless function at a site": Case(ENDLESS_AT_SITE),
     "an endless recursion": Case("WITH RECURSIVE r(n) AS (SELECT 1 UNION ALL SELECT 1 FROM r) SELECT count(*) FROM r"),
+    "all rows on each row": Case(
+        "SELECT max(length(s)) FROM (SELECT string_agg('a', '') OVER () s FROM generate_series(1, 40000)) x",
+        same_as="SELECT 40000",
+    ),
+    "all earlier rows on each row": Case(
+        "SELECT max(cardinality(s)) FROM (SELECT array_agg(n) OVER (ORDER BY n) s FROM generate_series(1, 20000) n) x",
+        same_as="SELECT 20000",
+    ),
     "a join that finds nothing": Case(
         "SELECT count(*) FROM generate_series(1, 1000000) a JOIN generate_series(1, 1000000) b ON a < b - 2000000",
         same_as="SELECT 0",

@@ -25,7 +25,9 @@ use url::Url;
 
 use geofed_catalog::Caller;
 use geofed_cluster::Distributor;
-use geofed_executor::{QueryContext, RegionPlanner, Sites, make_joins_stoppable, size_batches};
+use geofed_executor::{
+    QueryContext, RegionPlanner, Sites, count_window_results, make_joins_stoppable, size_batches,
+};
 use geofed_logical::error::{external, recover};
 use geofed_logical::floats::order_floats;
 use geofed_logical::lazy::guard_plan;
@@ -272,7 +274,8 @@ impl Attempt {
             .await?;
         let regions = RegionPlanner::new(Arc::clone(&self.query));
         let planner = DefaultPhysicalPlanner::with_extension_planners(vec![regions.clone()]);
-        let physical = planner.create_physical_plan(&own.data, state).await?;
+        let counted = count_window_results(own.data, self.task.memory_pool())?;
+        let physical = planner.create_physical_plan(&counted, state).await?;
         // A recursion runs its regions any number of times, and workers do not say when a slice has ended.
         let recurses = plan.exists(|node| Ok(matches!(node, LogicalPlan::RecursiveQuery(_))))?;
         if is_last && !recurses && !own.transformed {

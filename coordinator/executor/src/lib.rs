@@ -22,6 +22,7 @@ mod rows;
 mod site_join;
 mod sites;
 mod wide_rows;
+mod window_memory;
 
 pub use self::context::QueryContext;
 pub use self::join_filters::make_joins_stoppable;
@@ -33,3 +34,4 @@ pub use self::region::{RegionExec, RegionPlanner, RegionTask};
 pub use self::report::{Report, Share, Shares};
 pub use self::sites::Sites;
 pub use self::wide_rows::{WideRowsExec, size_batches};
+pub use self::window_memory::count_window_results;

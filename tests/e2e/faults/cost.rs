@@ -77,6 +77,33 @@ async fn long_functions_and_joins_stop_at_the_deadline_or_refuse() {
 }
 
 #[tokio::test]
+async fn a_window_that_copies_a_large_value_to_every_row_is_refused() {
+    let database = database().await;
+    let agents = vec![("a", Process::agent(&database.url(), &[]))];
+    let federation = Federation::over(agents, "[limits]\nquery_memory = '64 MiB'");
+    let (client, long) = (federation.client(), "repeat(note, (id = 1)::int * 2000)");
+    for call in [
+        "string_agg(note, '') OVER ()".into(),
+        "array_agg(id) OVER (ORDER BY id)".into(),
+        "ST_Collect(geom) OVER (PARTITION BY id % 2)".into(),
+        format!("max({long}) FILTER (WHERE id < 9) OVER ()"),
+        format!("nth_value({long}, 2) OVER (ORDER BY id)"),
+    ] {
+        let sql = |rows| {
+            format!("SELECT length(({call})::text) FROM a.points WHERE id < {rows} ORDER BY id")
+        };
+        let error = client.error(&sql(10_000)).await;
+        assert!(
+            error.message().contains("a window's results"),
+            "{call}: {error}"
+        );
+        let few = sql(20);
+        let expected = database.try_rows(&few.replace("a.", "")).await.unwrap();
+        assert_eq!(client.query(&few).await.unwrap().rows(), expected, "{call}");
+    }
+}
+
+#[tokio::test]
 async fn a_large_value_on_every_row_streams_within_the_limit() {
     let database = database().await;
     let agents = vec![("a", Process::agent(&database.url(), &[]))];
